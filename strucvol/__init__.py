@@ -1,0 +1,37 @@
+"""Structured multivariate volatility models."""
+
+from strucvol import datasets
+from strucvol.base.forecast import Forecast
+from strucvol.base.results import Results
+from strucvol.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DegenerateFitWarning,
+    FormulaError,
+    InfeasibleError,
+    InferenceError,
+    StrucvolError,
+    StrucvolWarning,
+)
+from strucvol.inference.hypothesis import TestResult
+from strucvol.models.search import SEARCH
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SEARCH",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DegenerateFitWarning",
+    "Forecast",
+    "FormulaError",
+    "InfeasibleError",
+    "InferenceError",
+    "Results",
+    "StrucvolError",
+    "StrucvolWarning",
+    "TestResult",
+    "datasets",
+]

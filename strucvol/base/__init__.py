@@ -1,0 +1,1 @@
+"""What every model shares: data, mean, optimiser, results and forecasts."""

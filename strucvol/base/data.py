@@ -1,0 +1,211 @@
+"""Checking returns and regressors, and turning them into clean frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array
+from strucvol.exceptions import DataError, DataWarning, check_choice, listing, warn
+
+MISSING = ("raise", "drop", "zero")
+
+
+def show_date(label: object) -> str:
+    """Write a row label for a message or a summary."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+def numeric_frame(data: Any, what: str) -> pd.DataFrame:
+    """Return a float64 copy of a table of numbers, with ordered and distinct row labels."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame("y" if data.name is None else data.name)
+    elif not isinstance(data, pd.DataFrame):
+        if not isinstance(data, np.ndarray | list) or np.ndim(data) not in (1, 2):
+            raise DataError(f"{what} must be a DataFrame with one row per date, not {type(data).__name__}.")
+        data = pd.DataFrame(data)
+    if data.empty:
+        raise DataError(f"{what} is empty: it has {data.shape[0]} rows and {data.shape[1]} columns.")
+    names = pd.Index(map(str, data.columns))
+    if names.has_duplicates:
+        raise DataError(f"{what} has several columns called {listing(names[names.duplicated()])}. Keep one of each.")
+    if not all(_is_real(dtype) for dtype in data.dtypes):
+        data = pd.DataFrame({name: _numbers(column, what) for name, column in data.items()}, columns=data.columns)
+    values = data.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    frame = pd.DataFrame(values, index=_dates(data.index), columns=data.columns, copy=False)
+    _check_order(frame.index, what)
+    refuse_cells(frame, np.isinf(values), what, "infinite", "A zero price gives an infinite log return: mend the data.")
+    return frame
+
+
+def _is_real(dtype: Any) -> bool:
+    return bool(pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype))
+
+
+def _numbers(column: pd.Series, what: str) -> pd.Series:
+    column = column.infer_objects()
+    if _is_real(column.dtype):
+        return column
+    present = column.dropna()
+    wrong = present[[not isinstance(value, int | float | np.integer | np.floating) for value in present]]
+    if len(wrong):
+        raise DataError(
+            f"The column {column.name} of {what} holds {wrong.iloc[0]!r} at {show_date(wrong.index[0])}, which is not "
+            "a number. Dates belong in the index; convert text with pandas.to_numeric."
+        )
+    return pd.to_numeric(column)
+
+
+def _dates(index: pd.Index) -> pd.Index:
+    """Read ISO dates. Any other text stays as it is, since day and month could be confused."""
+    if index.inferred_type in ("string", "date"):
+        try:
+            return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"), name=index.name)
+        except ValueError:
+            return index
+    return index
+
+
+def _check_order(index: pd.Index, what: str) -> None:
+    if index.nlevels == 1 and index.hasnans:
+        raise DataError(f"Row {int(np.argmax(index.isna())) + 1} of {what} has no date. Drop it or give it one.")
+    if index.has_duplicates:
+        repeated = listing(map(show_date, index[index.duplicated()].unique()))
+        raise DataError(f"{what} has several rows for {repeated}. Keep one row per date.")
+    if index.inferred_type == "string":
+        warn(
+            f"The row labels of {what}, such as {index[0]!r}, are text, so their order cannot be checked. "
+            "The first row is taken as the oldest. Convert them with pandas.to_datetime(..., format=...).",
+            DataWarning,
+        )
+    elif not index.is_monotonic_increasing:
+        row = next(k for k in range(1, len(index)) if not index[k - 1 : k + 1].is_monotonic_increasing)
+        raise DataError(
+            f"The dates of {what} are not sorted: {show_date(index[row])} follows {show_date(index[row - 1])}. "
+            "Put the oldest first, with sort_index()."
+        )
+
+
+def refuse_cells(frame: pd.DataFrame, bad: Array, what: str, fault: str, cure: str) -> None:
+    """Raise an error that names the first bad cell and the columns that have any."""
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        others = f" ({bad.sum():,} in all, in {listing(frame.columns[bad.any(axis=0)])})" if bad.sum() > 1 else ""
+        place = f"{frame.columns[column]} on {show_date(frame.index[row])}"
+        raise DataError(f"{what} has a value that is {fault} for {place}{others}. {cure}")
+
+
+def fill_gaps(returns: pd.DataFrame, missing: str, continues: bool = False) -> tuple[pd.DataFrame, list[str]]:
+    """Apply the rule for missing returns, and say what it did. Rows that continue a sample have no free first row."""
+    check_choice("missing", missing, MISSING)
+    notes = []
+    if not continues and len(returns) > 1 and returns.iloc[0].isna().all():
+        notes.append(f"Dropped the empty first row, {show_date(returns.index[0])}.")
+        returns = returns.iloc[1:]
+    gaps = np.isnan(returns.to_numpy())
+    if not gaps.any():
+        return returns, notes
+    if missing == "raise":
+        cure = "NaN is not allowed by default: pass missing='drop' to skip such dates, or missing='zero' to fill them."
+        refuse_cells(returns, gaps, "returns", "missing", cure)
+    culprits = listing(returns.columns[gaps.any(axis=0)])
+    if missing == "zero":
+        return returns.fillna(0.0), [*notes, f"Set {gaps.sum():,} missing returns to zero, in {culprits}."]
+    incomplete = gaps.any(axis=1)
+    if incomplete.all():
+        raise DataError(f"Every date has a missing return, in {culprits}. Drop those columns, or use missing='zero'.")
+    return returns[~incomplete], [*notes, f"Dropped {incomplete.sum():,} dates with missing returns, in {culprits}."]
+
+
+def check_variation(returns: pd.DataFrame) -> None:
+    """Refuse columns that no covariance model can describe, and warn of prices."""
+    values = returns.to_numpy()
+    if len(values) < 3:
+        raise DataError(f"returns has only {len(values)} rows. A volatility model needs some hundreds.")
+    spread, size = values.std(axis=0), np.abs(values).max(axis=0)
+    constant = spread <= 1e-12 * size
+    if constant.any():
+        raise DataError(f"The returns of {listing(returns.columns[constant])} are constant. Drop those columns.")
+    scaled = (values - values.mean(axis=0)) / spread
+    # Columns that are multiples of each other have the same projection, so only neighbours in its order can be.
+    order = np.argsort(np.abs(np.cos(np.arange(len(values)) ** 1.5) @ scaled))
+    twins = np.abs(np.einsum("ti,ti->i", scaled[:, order[1:]], scaled[:, order[:-1]])) / len(values) > 1 - 1e-12
+    if twins.any():
+        first, second = returns.columns[np.sort(order[np.argmax(twins) :][:2])]
+        raise DataError(f"The returns of {second} duplicate those of {first}, up to scale. Drop one of the two.")
+    trending = (values.min(axis=0) > 0) & (np.einsum("ti,ti->i", scaled[1:], scaled[:-1]) > 0.9 * len(values))
+    if trending.any():
+        warn(
+            f"{listing(returns.columns[trending])}: these look like prices, not returns. "
+            "Convert them with 100 * numpy.log(prices).diff().",
+            DataWarning,
+        )
+
+
+def regressors(data: Any, dates: pd.Index, what: str) -> pd.DataFrame:
+    """Return the rows of a table of regressors for `dates`. An array must have one row for each."""
+    frame = numeric_frame(data, what)
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        if len(frame) != len(dates):
+            raise DataError(f"{what} has {len(frame):,} rows for {len(dates):,} dates. Pass a DataFrame with dates.")
+        frame = frame.set_axis(dates).add_prefix("x")
+    absent = dates[~dates.isin(frame.index)]
+    if len(absent):
+        raise DataError(f"{what} has no row for {listing(map(show_date, absent), 3)}. Give it the dates of the returns.")
+    return frame.loc[dates]
+
+
+def future_regressors(data: Any, columns: pd.Index, steps: int, what: str) -> Array:
+    """Return the values that a model's regressors take over the next `steps` dates."""
+    if not len(columns):
+        if data is not None:
+            raise DataError(f"{what} was given, but the model has no such regressors.")
+        return np.zeros((steps, 0))
+    if data is None:
+        raise DataError(f"The model has regressors ({listing(columns)}). Pass their next {steps} rows as {what}=.")
+    frame = numeric_frame(data, what)
+    if isinstance(data, pd.DataFrame):
+        frame = same_columns(frame, columns, what)
+    if frame.shape != (steps, len(columns)):
+        raise DataError(f"{what} must have {steps} rows and {len(columns)} columns, not the shape {frame.shape}.")
+    refuse_cells(frame, frame.isna().to_numpy(), what, "missing", "Fill it in.")
+    return frame.to_numpy()
+
+
+def same_columns(frame: pd.DataFrame, columns: pd.Index, what: str) -> pd.DataFrame:
+    """Put new rows' columns in the model's order, by label."""
+    lacking, extra = columns[~columns.isin(frame.columns)], frame.columns[~frame.columns.isin(columns)]
+    if len(lacking):
+        raise DataError(f"{what} lacks the columns {listing(lacking)}, which the model has. Add them.")
+    if len(extra):
+        raise DataError(f"{what} has the columns {listing(extra)}, which the model lacks. Drop them.")
+    return frame[columns]
+
+
+def new_rows(data: Any, sample: pd.DataFrame, what: str, continues: bool) -> pd.DataFrame:
+    """Check more rows of a sample's columns. If they continue it, they must come after its last date."""
+    if isinstance(data, pd.Series) and sample.shape[1] > 1:
+        data = data.to_frame().T.infer_objects()  # one date, as from returns.iloc[k]
+    frame = numeric_frame(data, what)
+    last = sample.index[-1]
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        if frame.shape[1] != sample.shape[1]:
+            raise DataError(f"{what} has {frame.shape[1]} columns, but the model has {sample.shape[1]} assets.")
+        frame.columns = sample.columns
+        if continues and pd.api.types.is_integer_dtype(sample.index):
+            frame.index = frame.index + last + 1
+    frame = same_columns(frame, sample.columns, what).rename_axis(sample.index.name if sample.index.nlevels == 1 else None)
+    if continues:
+        try:
+            unordered = sample.index.inferred_type == "string"
+            follows = not frame.index.isin(sample.index).any() if unordered else frame.index[0] > last
+        except TypeError:
+            follows = False
+        if not follows:
+            raise DataError(
+                f"The new rows start at {show_date(frame.index[0])}, which does not follow the sample's last date, "
+                f"{show_date(last)}. Append only later dates, or use apply for unrelated rows."
+            )
+    return frame

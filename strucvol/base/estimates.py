@@ -1,0 +1,155 @@
+"""The half of a result that concerns the parameters: errors, intervals and Wald tests."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import DesignInfo, PatsyError
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from strucvol._typing import Array
+from strucvol.base.estimation import binding_rows, free_directions, linearise_fit
+from strucvol.base.likelihood import Likelihood
+from strucvol.exceptions import DegenerateFitWarning, InferenceError, StrucvolError, listing, warn
+from strucvol.inference.covariance import covariance
+from strucvol.inference.subspaces import definite_part
+
+
+class Uncertainty:
+    """The sampling error of one fit, computed on first use. Results on other rows share it."""
+
+    def __init__(self, likelihood: Likelihood, params: Array, held: Array, cov_type: str) -> None:
+        self.likelihood, self.params, self.held, self.cov_type = likelihood, params, held, cov_type
+
+    @cached_property
+    def on_bound(self) -> Array:
+        """Which estimates take part in a binding constraint."""
+        return abs(binding_rows(self.likelihood, self.params, self.held)).sum(axis=0) > 0
+
+    @cached_property
+    def pinned(self) -> Array:
+        """Which parameters cannot move at all."""
+        return abs(free_directions(self.likelihood, self.params, self.held, slice(None))).sum(axis=1) == 0
+
+    @cached_property
+    def solution(self) -> tuple[Array, Array]:
+        """The covariance, and which parameters the data do not identify."""
+        if self.pinned.all():
+            return np.zeros((len(self.params),) * 2), np.zeros(len(self.params), bool)
+        system = linearise_fit(self.likelihood, self.params, self.held, self.cov_type)
+        if system.unidentified.any():
+            warn(self.describe_unidentified(system.unidentified), DegenerateFitWarning)
+        return covariance(system), system.unidentified
+
+    def describe_unidentified(self, unidentified: Array) -> str:
+        """Say which parameters have no standard error for lack of information."""
+        return (
+            f"The likelihood is flat or not at a maximum in {listing(np.array(self.likelihood.layout.names)[unidentified])}"
+            ", so these have no standard errors. Share or fix them, or drop their term."
+        )
+
+
+class Estimates:
+    """Parameters with their sampling error, as in statsmodels.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates, by name.
+    cov_type : str
+        The kind of standard errors.
+    """
+
+    model: Any
+    use_t = False
+
+    def __init__(self, uncertainty: Uncertainty) -> None:
+        self._uncertainty = uncertainty
+        self._params = uncertainty.params
+        self._names = uncertainty.likelihood.layout.names
+        self.cov_type = uncertainty.cov_type
+        self.params = pd.Series(self._params, index=self._names, copy=True)
+
+    @property
+    def on_bound(self) -> pd.Series:
+        """Whether each estimate is on a bound, alone or in a sum such as the persistence."""
+        return pd.Series(self._uncertainty.on_bound, index=self._names, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates, given the binding constraints.
+
+        A parameter that is fixed or on its bound has a row of zeros, so that it does not affect tests of the others.
+        One that the data do not identify has a row of NaN.
+        """
+        cov, unidentified = self._uncertainty.solution
+        return pd.DataFrame(np.where(unidentified | unidentified[:, None], np.nan, cov), self._names, self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors. NaN for a parameter that is fixed, on its bound or not identified."""
+        cov, unidentified = self._uncertainty.solution
+        return pd.Series(np.where(self._uncertainty.pinned | unidentified, np.nan, np.sqrt(np.diag(cov))), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        return self._params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues` under the normal distribution."""
+        return pd.Series(2 * stats.norm.sf(self.tvalues.abs()), index=self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals of level ``1 - alpha``, with the limits in columns 0 and 1."""
+        if not 0 < alpha < 1:
+            raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
+        margin = stats.norm.isf(alpha / 2) * self.bse
+        return pd.DataFrame({0: self._params - margin, 1: self._params + margin})
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions by name, as in ``"spatial[sector] = 0, arch[own] + garch[own] = 0.99"``, a matrix ``R`` for
+            ``R @ params = 0``, or a pair ``(R, q)``.
+        """
+        plain, restrictions = self._contrast(r_matrix)
+        return plain.t_test(restrictions, use_t=False)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
+        """Test linear restrictions jointly. They are written as for `t_test`; `scalar` is as in statsmodels."""
+        plain, (rows, values) = self._contrast(r_matrix)
+        if not definite_part(rows @ plain.normalized_cov_params @ rows.T)[0].all():
+            raise InferenceError(
+                f"The {len(rows)} restrictions have a singular covariance: some repeat others or a binding constraint, "
+                "or there are more than the dates can support. Test fewer."
+            )
+        # In units of their errors, restrictions on parameters of very different sizes keep their full rank.
+        errors = np.sqrt(np.einsum("ij,ij->i", rows @ plain.normalized_cov_params, rows))[:, None]
+        test = plain.wald_test((rows / errors, values / errors), use_f=False, scalar=scalar)
+        test.df = len(rows)
+        return test
+
+    def _contrast(self, r_matrix: Any) -> tuple[LikelihoodModelResults, tuple[Array, Array]]:
+        try:
+            constraint = DesignInfo(self._names).linear_constraint(r_matrix)
+        except (PatsyError, ValueError) as error:
+            reason = getattr(error, "message", error)
+            raise InferenceError(f"Cannot read the restrictions: {reason}. Use the names in params.") from None
+        rows, (cov, unidentified) = constraint.coefs, self._uncertainty.solution
+        certain = np.einsum("ij,ij->i", rows @ cov, rows) <= 1e-14 * (rows**2 @ np.diag(cov))
+        barred = (rows[certain] != 0).any(axis=0) | ((rows != 0).any(axis=0) & unidentified)
+        if barred.any():
+            raise InferenceError(
+                f"{listing(np.array(self._names)[barred])}: fixed, on a bound or not identified, so no Wald or t test "
+                "applies. Leave that restriction out, or use lm_test from the smaller model."
+            )
+        plain = LikelihoodModelResults(self.model, self._params, normalized_cov_params=cov)
+        plain.df_resid = np.inf
+        return plain, (rows, constraint.constants)

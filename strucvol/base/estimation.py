@@ -1,0 +1,154 @@
+"""Fitting a likelihood stage by stage, and the derivatives that inference needs afterwards."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from tqdm.auto import tqdm
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Likelihood
+from strucvol.base.optimize import Optimum, Region, maximize
+from strucvol.exceptions import InfeasibleError, InferenceError, listing
+from strucvol.inference.covariance import Linearisation, StageDerivatives, linearise
+from strucvol.inference.subspaces import null_space
+
+_MAX_ESCAPES = 5
+_PROGRESS_DELAY = 5.0  # seconds before a progress bar appears
+
+
+@dataclass(frozen=True)
+class StageReport:
+    """How one stage ended. `unsettled` names the parameters furthest from their first-order conditions."""
+
+    label: str
+    converged: bool
+    iterations: int
+    evaluations: int
+    gain: float
+    unsettled: list[str]
+
+    def complaint(self) -> str:
+        """Say that the stage failed, where, and what to do."""
+        return (
+            f"The fit{f' of the {self.label}' if self.label else ''} did not converge in {self.iterations} iterations: "
+            f"the gradient promises a gain of {self.gain:.3g}, most of all in {listing(self.unsettled)}. "
+            "Raise maxiter, give other start_params, or share those coefficients among more assets."
+        )
+
+
+def region_of(likelihood: Likelihood) -> Region:
+    """Return the parameters that a likelihood's constraints allow."""
+    return Region(*likelihood.layout.constraints, likelihood.layout.typical)
+
+
+def staged(likelihood: Likelihood) -> Iterator[tuple[Likelihood, slice]]:
+    """Yield each stage with the parameters that it estimates."""
+    done = 0
+    for stage in likelihood.stages():
+        yield stage, slice(done, stage.layout.size)
+        done = stage.layout.size
+
+
+def estimate(likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int) -> tuple[Array, list[StageReport]]:
+    """Maximise every stage in turn. `fixed` is NaN where a parameter is free."""
+    params, reports = fixed.copy(), []
+    for stage, own in staged(likelihood):
+        known = params[: own.stop]
+        free = np.isnan(known)
+        if not free.any():
+            continue
+        best = _search(stage, known, None if start is None else start[: own.stop], maxiter)
+        known[free] = best.x
+        worst = [k for k in np.argsort(-best.unrest)[:5] if best.unrest[k] >= 0.2 * best.unrest.max()]
+        unsettled = np.array(stage.layout.names, dtype=object)[free][worst].tolist()
+        reports.append(StageReport(stage.label, best.converged, best.iterations, best.evaluations, best.gain, unsettled))
+    return params, reports
+
+
+def climb(stage: Likelihood, start: Array, free: Array, maxiter: int) -> Optimum:
+    """Maximise over the `free` parameters from one point."""
+
+    def whole(x: Array) -> Array:
+        params = start.copy()
+        params[free] = x
+        return params
+
+    def objective(x: Array) -> tuple[float, Array]:
+        value, gradient = stage.value_and_gradient(whole(x))
+        return value, gradient[free]
+
+    # disable=None keeps the bar out of logs and pipes.
+    with tqdm(desc=f"Fitting {stage.label}".strip(), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
+
+        def progress(value: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
+            bar.update()
+
+        region = region_of(stage).restrict(free, start)
+        return maximize(objective, lambda x: stage.metric(whole(x), free), start[free], region, maxiter, progress)
+
+
+def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int) -> Optimum:
+    """Climb from every start, and then from wherever the stage sees higher ground."""
+    free = np.isnan(known)
+    optima, failure = [], None
+    for point in stage.starts(known) if start is None else [start]:
+        try:
+            optima.append(climb(stage, np.where(free, point, known), free, maxiter))
+        except InfeasibleError as error:
+            failure = error
+    if not optima:
+        raise InfeasibleError(f"The fit cannot start from these start_params and fixed values. {failure}")
+    best = max(optima, key=lambda optimum: optimum.value + 1e-3 * optimum.converged)
+    for _ in range(_MAX_ESCAPES):
+        params = known.copy()
+        params[free] = best.x
+        if best.iterations >= maxiter or (higher := stage.escape(params)) is None:
+            break
+        try:
+            optima.append(climb(stage, np.where(free, higher, known), free, maxiter - best.iterations))
+        except InfeasibleError:
+            break
+        if optima[-1].value < best.value + 1e-4:
+            break
+        best = replace(optima[-1], iterations=best.iterations + optima[-1].iterations)
+    return replace(best, evaluations=sum(optimum.evaluations for optimum in optima))
+
+
+def binding_rows(likelihood: Likelihood, params: Array, held: Array) -> sparse.csr_array:
+    """Return the constraints that bind on estimated parameters."""
+    region = region_of(likelihood)
+    rows = sparse.csr_array(region.rows[region.binding(params)] @ sparse.diags_array((~held).astype(float)))
+    rows.eliminate_zeros()
+    return rows
+
+
+def free_directions(likelihood: Likelihood, params: Array, held: Array, own: slice) -> sparse.csc_array:
+    """Return a basis of the moves of some parameters that keep the held ones and every binding constraint."""
+    stills = sparse.eye_array(len(params), format="csr")[held]
+    return null_space(sparse.vstack([binding_rows(likelihood, params, held), stills], format="csr")[:, own])
+
+
+def linearise_fit(likelihood: Likelihood, params: Array, held: Array, cov_type: str) -> Linearisation:
+    """Gather the derivatives that one kind of standard error needs."""
+    stages = []
+    for stage, own in staged(likelihood):
+        if own.start == own.stop:
+            continue
+        point = params[: own.stop]
+        directions = free_directions(likelihood, params, held, own)
+        if cov_type == "opg":
+            if directions.shape[1] >= likelihood.setup.nobs:
+                raise InferenceError(
+                    f"Outer-product errors need more dates ({likelihood.setup.nobs:,}) than parameters "
+                    f"({directions.shape[1]:,}). Use cov_type='robust'."
+                )
+            dated = stage.score_obs(point)
+            information = dated[:, own].T @ dated
+        else:
+            information = -stage.hessian(point, own.start)
+        scores = stage.estimating_scores(point, own.start) if cov_type == "robust" else None
+        stages.append(StageDerivatives(own, directions, information, scores))
+    return linearise(stages)

@@ -1,0 +1,329 @@
+"""The base class of all models."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from strucvol._typing import Array
+from strucvol.base import data
+from strucvol.base.distributions import make_distribution
+from strucvol.base.estimation import estimate, region_of
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.mean import Mean
+from strucvol.base.results import Results
+from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice, check_count, listing
+from strucvol.structure.universe import Universe
+
+COV_TYPES = ("robust", "hessian", "opg")
+_ROWS_PER_PARAMETER = 10
+
+
+class VolatilityModel(LikelihoodModel, ABC):
+    """A model of the conditional covariance of returns.
+
+    A subclass lists its options in ``__init__``, passes them here as a mapping, and assembles an engine in ``_build``.
+
+    Attributes
+    ----------
+    tickers, dates : Index
+        The assets, and the dates that enter the likelihood.
+    nobs : int
+        The number of those dates.
+    dropped : list of str
+        The coefficients of the formulas that the data cannot identify, and that the model leaves out.
+    """
+
+    _DATED_OPTIONS: tuple[str, ...] = ("exog",)  # tables with one row per date
+    _SCENARIO_OPTIONS: tuple[str, ...] = ()  # inputs besides exog whose future a forecast may be given
+
+    def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
+        options = {name: value for name, value in options.items() if name not in ("self", "returns", "__class__")}
+        frame = data.numeric_frame(returns, "returns")
+        options |= self._dated_inputs(frame.index, options, allow_gaps=True)
+        frame, notes = data.fill_gaps(frame, options["missing"])
+        data.check_variation(frame)
+        self._initialise(frame, options, notes, carried={}, joint_mean=False)
+
+    def _dated_inputs(self, dates: pd.Index, options: Mapping[str, Any], allow_gaps: bool = False) -> dict[str, Any]:
+        """Check the dated tables among `options`. Rows that the rule for gaps will drop need not be in them."""
+        inputs = {}
+        for name in self._DATED_OPTIONS:
+            if (table := options.get(name)) is not None:
+                labelled = allow_gaps and isinstance(table, pd.DataFrame | pd.Series)
+                inputs[name] = data.numeric_frame(table, name) if labelled else data.regressors(table, dates, name)
+        return inputs
+
+    def _initialise(
+        self,
+        returns: pd.DataFrame,
+        options: Mapping[str, Any],
+        notes: list[str],
+        carried: Mapping[str, Array],
+        joint_mean: bool,
+    ) -> None:
+        options = {**options, **self._dated_inputs(returns.index, options)}
+        if not isinstance(options["standardize"], bool | np.bool_):
+            raise StrucvolError(f"standardize must be True or False, not {options['standardize']!r}.")
+        universe = Universe(returns.columns, options["assets"])
+        mean = Mean(
+            returns, universe.names, options["mean"], options["lags"], options.get("exog"), joint_mean, carried.get("mean")
+        )
+        scale = carried.get("scale", mean.held_resid.std(axis=0) if options["standardize"] else np.ones(universe.n))
+        self._returns, self._data_notes = returns, notes
+        self._options = {**options, "assets": universe.table}
+        self._setup = Setup(universe, mean, make_distribution(options["dist"], universe.n), scale, carried)
+        self.tickers, self.dates, self.nobs = returns.columns, mean.dates, len(mean.dates)
+        self._likelihood = self._build(self._setup, self._options)
+        super().__init__(pd.DataFrame(mean.y, index=mean.dates, columns=universe.names, copy=False))
+        self.data.xnames = self.param_names
+        designs = [block.design for block in self._likelihood.layout.blocks if block.design]
+        self.dropped = [name for design in designs for name in design.dropped]
+        self._notes = [*notes, *universe.notes, *(n for d in designs for n in d.notes), *self._likelihood.notes]
+
+    @abstractmethod
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        """Choose the model's parts."""
+
+    def _derive(
+        self,
+        changes: Mapping[str, Any],
+        *,
+        returns: pd.DataFrame | None = None,
+        notes: list[str] | None = None,
+        carried: Mapping[str, Array] | None = None,
+        joint_mean: bool | None = None,
+    ) -> Self:
+        """Return a model of the same class with some options, checked data or carried moments replaced."""
+        unknown = [name for name in changes if name not in self._options]
+        if unknown:
+            raise TypeError(f"{type(self).__name__} has no option {unknown[0]!r}. It has: {listing(self._options, 30)}.")
+        model = object.__new__(type(self))
+        model._initialise(
+            self._returns if returns is None else returns,
+            {**self._options, **changes},
+            self._data_notes if notes is None else notes,
+            self._setup.carried if carried is None else carried,
+            self._setup.mean.joint if joint_mean is None else joint_mean,
+        )
+        return model
+
+    def _new_rows(
+        self, returns: Any, inputs: Mapping[str, Any], continues: bool
+    ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], list[str]]:
+        """Check more returns of the same assets, and the dated inputs that go with them."""
+        for name in inputs:
+            if name not in self._DATED_OPTIONS:
+                raise TypeError(f"Unexpected keyword argument {name!r}. New rows take: {listing(self._DATED_OPTIONS)}.")
+        frame = data.new_rows(returns, self._returns, "returns", continues)
+        tables = {}
+        for name in self._DATED_OPTIONS:
+            old, new = self._options.get(name), inputs.get(name)
+            if old is None and new is not None:
+                raise DataError(f"{name} was given, but the model has none.")
+            if old is not None and new is None:
+                raise DataError(f"The model has {name} ({listing(old.columns)}). Pass the new rows' values as {name}=.")
+            if old is not None:
+                tables[name] = data.same_columns(data.regressors(new, frame.index, name), old.columns, name)
+        frame, notes = data.fill_gaps(frame, self._options["missing"], continues)
+        return frame, tables, notes
+
+    def _continued(self, returns: Any, inputs: Mapping[str, Any], carried: Mapping[str, Array]) -> Self:
+        """Return the model on its sample followed by later rows."""
+        frame, tables, notes = self._new_rows(returns, inputs, continues=True)
+        return self._derive(
+            {name: pd.concat([self._options[name], table]) for name, table in tables.items()},
+            returns=pd.concat([self._returns, frame]),
+            notes=self._data_notes + notes,
+            carried=carried,
+        )
+
+    def _replaced(self, returns: Any, inputs: Mapping[str, Any], carried: Mapping[str, Array]) -> Self:
+        """Return the model on other rows."""
+        frame, tables, notes = self._new_rows(returns, inputs, continues=False)
+        data.check_variation(frame)
+        return self._derive(tables, returns=frame, notes=notes, carried=carried)
+
+    @classmethod
+    def from_formula(cls, formula: str, returns: Any, assets: pd.DataFrame | None = None, **options: Any) -> Self:
+        """Create a model from a formula for its contemporaneous dependence.
+
+        Parameters
+        ----------
+        formula : str
+            For example ``"market + sector*size"``.
+        returns : DataFrame
+            Dates x tickers.
+        assets : DataFrame, optional
+            Indexed by ticker, with the columns that the formulas use.
+        **options
+            The other arguments of the class.
+        """
+        constructor: Any = cls
+        return constructor(returns, formula, assets=assets, **options)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters' names, in order."""
+        return self._likelihood.layout.names
+
+    @cached_property
+    def start_params(self) -> Array:
+        """The point that ``fit`` starts from."""
+        start = self._likelihood.starts(np.full(len(self.param_names), np.nan))[0]
+        return region_of(self._likelihood).project(start)
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood, or minus infinity where the parameters give no valid covariance."""
+        return float(self.loglikeobs(params).sum())
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Return each date's log density given the earlier dates."""
+        try:
+            return self._likelihood.loglikeobs(self._vector(params))
+        except InfeasibleError:
+            return np.full(self.nobs, -np.inf)
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of the log-likelihood."""
+        return self._likelihood.value_and_gradient(self._vector(params))[1]
+
+    def score_obs(self, params: Any) -> Array:
+        """Return the gradient of each date's log density: dates x parameters."""
+        return self._likelihood.score_obs(self._vector(params))
+
+    def hessian(self, params: Any) -> Array:
+        """Return the second derivatives of the log-likelihood."""
+        return self._likelihood.hessian(self._vector(params))
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus the Hessian."""
+        return -self.hessian(params)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        cov_type: str = "robust",
+        joint_mean: bool = False,
+    ) -> Results:
+        """Estimate the parameters by (quasi-) maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, Series or dict, optional
+            Where to start. By name, the parameters left out start at their defaults.
+        maxiter : int
+            The most iterations that each stage may take.
+        fixed : dict, optional
+            Parameters to hold at given values, by name.
+        cov_type : {"robust", "hessian", "opg"}
+            The kind of standard errors, which are computed on first use. The default is the sandwich.
+        joint_mean : bool
+            Estimate the mean with the variances, not first by least squares. The result's ``model`` is then a copy
+            of this one whose parameters include the mean.
+
+        Returns
+        -------
+        Results
+        """
+        check_choice("cov_type", cov_type, COV_TYPES)
+        check_count("maxiter", maxiter, least=0)
+        model = self._derive({}, joint_mean=True) if joint_mean and not self._setup.mean.joint else self
+        held = model._by_name({} if fixed is None else fixed, "fixed")
+        model._check_fixed(held)
+        model._check_rows(int(np.isnan(held).sum()))
+        params, reports = estimate(model._likelihood, model._start(start_params, self), held, maxiter)
+        results = Results(model, params, held=~np.isnan(held), reports=reports, cov_type=cov_type)
+        results._announce()
+        return results
+
+    def fix(self, params: Any) -> Results:
+        """Return the results at given parameters, without estimating any.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            Every parameter, in the order of ``param_names`` or by name.
+
+        Returns
+        -------
+        Results
+            It filters, forecasts and simulates. It has no standard errors, and ``converged`` is False.
+        """
+        vector = self._vector(params)
+        self._likelihood.loglikeobs(vector)  # refuses parameters outside the model at once
+        return Results(self, vector, held=np.ones(len(vector), bool), reports=[], cov_type="robust")
+
+    def _by_name(self, values: Any, what: str) -> Array:
+        """Spread named values over the parameters, leaving NaN elsewhere."""
+        if not isinstance(values, Mapping | pd.Series):
+            raise StrucvolError(f"{what} must be a dict from parameter names to values, not {type(values).__name__}.")
+        position = {name: k for k, name in enumerate(self.param_names)}
+        vector = np.full(len(position), np.nan)
+        for name, value in values.items():
+            if name not in position:
+                raise StrucvolError(f"{what} names {name!r}, which is not among param_names: {listing(position)}.")
+            if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+                raise StrucvolError(f"{what} gives {value!r} for {name}. Give a finite number.")
+            vector[position[name]] = value
+        return vector
+
+    def _vector(self, params: Any, what: str = "params") -> Array:
+        vector = self._by_name(params, what) if _is_named(params) else np.array(params, dtype=float)
+        names = self.param_names
+        if vector.shape != (len(names),):
+            raise StrucvolError(f"{what} has shape {vector.shape}, but the model has {len(names)} param_names.")
+        if not np.isfinite(vector).all():
+            raise StrucvolError(f"{what} lacks a finite value for {listing(np.array(names)[~np.isfinite(vector)])}.")
+        return vector
+
+    def _start(self, start_params: Any, caller: "VolatilityModel") -> Array | None:
+        if start_params is None:
+            return None
+        if not _is_named(start_params):
+            if np.shape(start_params) != (len(caller.param_names),):
+                return self._vector(start_params, "start_params")
+            start_params = dict(zip(caller.param_names, start_params, strict=True))
+        start = self._by_name(start_params, "start_params")
+        return np.where(np.isnan(start), self.start_params, start) if np.isnan(start).any() else start
+
+    def _check_fixed(self, held: Array) -> None:
+        region = region_of(self._likelihood)
+        # A constraint with a free parameter gives NaN here, and is left to the optimiser.
+        broken = region.rows[region.relative_slack(held) < -1e-4]
+        if broken.nnz:
+            culprits = listing(np.array(self.param_names)[np.unique(broken.indices)])
+            raise InfeasibleError(f"The fixed values of {culprits} break the model's bounds. Choose values within them.")
+
+    def _check_rows(self, count: int) -> None:
+        needed = max(int(np.ceil(_ROWS_PER_PARAMETER * count / len(self.tickers))), 2 * _ROWS_PER_PARAMETER)
+        if self.nobs < needed:
+            raise DataError(
+                f"{self.nobs:,} rows are too few for {count:,} parameters on {len(self.tickers):,} assets: at least "
+                f"{needed:,} are needed. Add rows, or share coefficients, as with arch='1', garch='1'."
+            )
+
+    def _description(self) -> dict[str, str]:
+        """Return the options that a summary shows, as text."""
+        shown = {name: value for name, value in self._options.items() if isinstance(value, str | list | tuple)}
+        hidden = ("mean", "dist", "missing")
+        return {k: v if isinstance(v, str) else "; ".join(map(str, v)) for k, v in shown.items() if k not in hidden and v}
+
+    def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the option changes that give separate GARCH models, and those of a model that nests both."""
+        raise StrucvolError(f"{type(self).__name__} does not nest separate GARCH models. Use lm_test.")
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._description().items())
+        return f"{type(self).__name__}({self.nobs} dates x {len(self.tickers)} assets{options})"
+
+
+def _is_named(values: Any) -> bool:
+    return isinstance(values, Mapping) or (isinstance(values, pd.Series) and values.index.inferred_type == "string")

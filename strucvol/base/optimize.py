@@ -1,0 +1,192 @@
+"""Maximisation under linear constraints, by sequential quadratic steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.quadratic import QuadraticModel
+from strucvol.exceptions import InfeasibleError
+
+_ON_BOUND = 1e-9  # in units of the parameters' typical sizes
+_FIRST_REFRESH, _LONGEST_MEMORY = 5, 80
+
+
+@dataclass(frozen=True)
+class Region:
+    """The parameters that meet ``rows @ x <= limits``, and their typical sizes."""
+
+    rows: sparse.csr_array
+    limits: Array
+    typical: Array
+
+    def slack(self, x: Array) -> Array:
+        """Return the room left in each constraint."""
+        return self.limits - self.rows @ x
+
+    def relative_slack(self, x: Array) -> Array:
+        """Return the room left, in units of the parameters' typical sizes."""
+        return self.slack(x) / (abs(self.rows) @ self.typical)
+
+    def binding(self, x: Array) -> Array:
+        """Return which constraints hold with equality."""
+        return self.relative_slack(x) <= _ON_BOUND
+
+    def restrict(self, free: Array, x: Array) -> "Region":
+        """Return the region of the `free` parameters while the others stay as in `x`."""
+        rows = self.rows[:, free]
+        matters = np.diff(rows.indptr) > 0
+        return Region(rows[matters], self.slack(np.where(free, 0.0, x))[matters], self.typical[free])
+
+    def snap(self, x: Array) -> Array:
+        """Put parameters that are on a simple bound, up to rounding, exactly there."""
+        simple = np.flatnonzero((np.diff(self.rows.indptr) == 1) & self.binding(x))
+        entries = self.rows.indptr[simple]
+        x = x.copy()
+        x[self.rows.indices[entries]] = self.limits[simple] / self.rows.data[entries] + 0.0
+        return x
+
+    def project(self, x: Array) -> Array:
+        """Return the nearest point of the region."""
+        if (self.slack(x) >= 0).all():
+            return x
+        metric = sparse.diags_array(self.typical**-2.0, format="csr")
+        step = QuadraticModel(metric, self.rows, self.slack(x) < 0).step(np.zeros(len(x)), self.slack(x))
+        if step is None or self.relative_slack(x + step).min() < -1e-6:
+            raise InfeasibleError("No parameters meet the model's constraints together with the fixed ones.")
+        return self.snap(x + step)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a maximisation stopped.
+
+    Attributes
+    ----------
+    gain : float
+        What a Newton step under the constraints would still add to the objective, to first order.
+    unrest : ndarray
+        The size of that step in each parameter, in units of the metric.
+    """
+
+    x: Array
+    value: float
+    converged: bool
+    iterations: int
+    evaluations: int
+    gain: float
+    unrest: Array
+
+
+def maximize(
+    objective: Callable[[Array], tuple[float, Array]],
+    metric: Callable[[Array], sparse.csr_array],
+    start: Array,
+    region: Region,
+    maxiter: int,
+    progress: Callable[[float], None] | None = None,
+) -> Optimum:
+    """Maximise a log-likelihood.
+
+    Parameters
+    ----------
+    objective : callable
+        Returns the value and the gradient, or raises InfeasibleError.
+    metric : callable
+        Returns a positive definite stand-in for minus the Hessian. It is refreshed at growing intervals.
+    progress : callable, optional
+        Is told the value after each iteration.
+    """
+    search = _Search(objective, metric, region, region.project(start))
+    iterations, interval = 0, _FIRST_REFRESH
+    while iterations < maxiter:
+        advanced = search.advance()
+        if advanced:
+            iterations += 1
+            if progress:
+                progress(search.value)
+        elif search.age == 0 or search.is_stationary():
+            break
+        if not advanced or search.age >= interval:
+            search.refresh()
+            interval = min(int(1.6 * interval), _LONGEST_MEMORY)
+    converged = search.is_stationary()
+    gain, step = search.newton_gain()
+    if converged:
+        search.land(step)
+    unrest = np.abs(step / search.model.scale)
+    return Optimum(search.x, search.value, converged, iterations, search.evaluations, gain, unrest)
+
+
+class _Search:
+    """The state of one maximisation."""
+
+    def __init__(
+        self,
+        objective: Callable[[Array], tuple[float, Array]],
+        metric: Callable[[Array], sparse.csr_array],
+        region: Region,
+        x: Array,
+    ) -> None:
+        self.objective, self.metric, self.region, self.x = objective, metric, region, x
+        self.value, self.gradient = objective(x)
+        self.evaluations = 1
+        self.refresh()
+
+    @property
+    def resolution(self) -> float:
+        """The smallest gain that rounding lets a line search see."""
+        return max(1e-10, 3e-14 * abs(self.value))
+
+    def refresh(self) -> None:
+        self.model = QuadraticModel(self.metric(self.x), self.region.rows, self.region.binding(self.x))
+        self.age, self.value_at_refresh = 0, self.value
+
+    def _step(self) -> Array | None:
+        return self.model.step(self.gradient, np.maximum(self.region.slack(self.x), 0))
+
+    def newton_gain(self) -> tuple[float, Array]:
+        """Judge the gradient by the bare metric, since quasi-Newton updates can make any gradient look small."""
+        if self.value - self.value_at_refresh > 1:
+            self.refresh()
+        self.model.forget()
+        step = self._step()
+        return (np.inf, self.gradient * self.model.scale**2) if step is None else (float(self.gradient @ step), step)
+
+    def is_stationary(self) -> bool:
+        return self.newton_gain()[0] <= max(1e-6, 1e-11 * abs(self.value))
+
+    def _try(self, x: Array) -> tuple[float, Array]:
+        self.evaluations += 1
+        try:
+            return self.objective(x)
+        except InfeasibleError:
+            return -np.inf, self.gradient
+
+    def advance(self) -> bool:
+        """Take one step, and tell whether there was one worth taking."""
+        step = self._step()
+        if step is None:
+            return False
+        slope, length = self.gradient @ step, 1.0
+        while length * slope > self.resolution:
+            x = self.region.snap(self.x + length * step)
+            value, gradient = self._try(x)
+            if value - self.value >= 1e-4 * length * slope:
+                self.model.update(x - self.x, self.gradient - gradient)
+                self.x, self.value, self.gradient = x, value, gradient
+                self.age += 1
+                return True
+            parabola = 0.5 * length * slope / (length * slope - (value - self.value))
+            length *= float(np.clip(parabola, 0.1, 0.5)) if np.isfinite(value) else 0.3
+        return False
+
+    def land(self, step: Array) -> None:
+        """Take the last, tiny step if it reaches a bound, so that a coefficient that belongs there is exactly there."""
+        x = self.region.snap(self.x + step)
+        if (self.region.binding(x) & ~self.region.binding(self.x)).any():
+            value, gradient = self._try(x)
+            if value >= self.value - self.resolution:
+                self.x, self.value, self.gradient = x, value, gradient

@@ -1,0 +1,157 @@
+"""Parameters in named blocks, each with its own constraints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.structure.design import Coefficient, Design
+
+Values = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The parameters of one option.
+
+    A model's parts never see parameters, only each block's *values*. For a block with a design these are its table,
+    one coefficient per matrix and asset, whoever shares them. Otherwise they are the parameters themselves.
+
+    Attributes
+    ----------
+    typical : float or ndarray
+        The size of a value, for numerical steps.
+    lower, upper : float or ndarray
+        Bounds on the values.
+    neutral : float or ndarray
+        The value at which a parameter has no effect, for tests against models that lack it. NaN if there is none.
+    """
+
+    name: str
+    coefficients: Sequence[Coefficient]
+    typical: float | Array = 1.0
+    lower: float | Array = -np.inf
+    upper: float | Array = np.inf
+    neutral: float | Array = 0.0
+    design: Design | None = None
+
+    @classmethod
+    def of_design(cls, name: str, design: Design, **limits: float | Array) -> "Block":
+        """Make the block of a formula's coefficients."""
+        return cls(name, design.coefficients, design=design, **limits)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values."""
+        return (len(self.design.operators), self.design.n) if self.design else (len(self.coefficients),)
+
+    @property
+    def loading(self) -> sparse.csr_array:
+        """The map from parameters to flattened values."""
+        return self.design.loading if self.design else sparse.eye_array(len(self.coefficients), format="csr")
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """``sum(weights[block] @ values[block].ravel()) <= limit``, row by row."""
+
+    weights: Mapping[str, sparse.csr_array]
+    limit: float | Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All the blocks of a likelihood, end to end."""
+
+    blocks: Sequence[Block]
+    joint_constraints: Sequence[Constraint] = field(default=())
+
+    @cached_property
+    def coefficients(self) -> list[Coefficient]:
+        """Every parameter, in order."""
+        return [coefficient for block in self.blocks for coefficient in block.coefficients]
+
+    @property
+    def names(self) -> list[str]:
+        """Every parameter's name."""
+        return [coefficient.name for coefficient in self.coefficients]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.coefficients)
+
+    @cached_property
+    def param_slices(self) -> dict[str, slice]:
+        """Where each block lies among the parameters."""
+        return self._slices([len(block.coefficients) for block in self.blocks])
+
+    @cached_property
+    def value_slices(self) -> dict[str, slice]:
+        """Where each block lies among the flattened values."""
+        return self._slices([int(np.prod(block.shape)) for block in self.blocks])
+
+    def _slices(self, sizes: list[int]) -> dict[str, slice]:
+        ends = np.cumsum(sizes).tolist()
+        return {block.name: slice(end - size, end) for block, size, end in zip(self.blocks, sizes, ends, strict=True)}
+
+    @cached_property
+    def loading(self) -> sparse.csr_array:
+        """The map from all parameters to all flattened values."""
+        return sparse.csr_array(sparse.block_diag([block.loading for block in self.blocks], format="csr"))
+
+    def split(self, flat: Array) -> Values:
+        """View flattened values block by block."""
+        return {block.name: flat[self.value_slices[block.name]].reshape(block.shape) for block in self.blocks}
+
+    def values(self, params: Array) -> Values:
+        """Return each block's values at these parameters."""
+        return self.split(self.loading @ params)
+
+    def flatten(self, values: Mapping[str, float | Array]) -> Array:
+        """Join the blocks' values. An absent block counts as zero."""
+        return np.concatenate([np.broadcast_to(values.get(b.name, 0.0), b.shape).ravel() for b in self.blocks])
+
+    def nearest(self, values: Mapping[str, float | Array]) -> Array:
+        """Return the parameters whose values are nearest to these, by least squares."""
+        normal = sparse.csc_array(self.loading.T @ self.loading)
+        return np.atleast_1d(sparse.linalg.spsolve(normal, self.loading.T @ self.flatten(values)))
+
+    @cached_property
+    def typical_values(self) -> Array:
+        """The typical size of each flattened value."""
+        return self.flatten({block.name: block.typical for block in self.blocks})
+
+    @cached_property
+    def typical(self) -> Array:
+        """The typical size of each parameter."""
+        return (self.loading.T @ self.typical_values) / (self.loading.T @ self.loading.sum(axis=1))
+
+    @cached_property
+    def constraints(self) -> tuple[sparse.csr_array, Array]:
+        """Distinct rows ``A`` and limits ``b`` such that the parameters must meet ``A @ params <= b``."""
+        identity = sparse.eye_array(self.loading.shape[0], format="csr")
+        rows = [-identity, identity]
+        limits = [-self.flatten({b.name: b.lower for b in self.blocks}), self.flatten({b.name: b.upper for b in self.blocks})]
+        for constraint in self.joint_constraints:
+            rows.append(sum(weights @ identity[self.value_slices[name]] for name, weights in constraint.weights.items()))
+            limits.append(np.broadcast_to(constraint.limit, rows[-1].shape[0]))
+        limit = np.concatenate(limits)
+        finite = np.isfinite(limit)
+        return _distinct_rows(sparse.vstack(rows, format="csr")[finite] @ self.loading, limit[finite])
+
+
+def _distinct_rows(matrix: sparse.csr_array, limit: Array) -> tuple[sparse.csr_array, Array]:
+    """Drop empty rows, and of equal rows keep the tightest: shared coefficients repeat theirs for every asset."""
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    tightest: dict[bytes, int] = {}
+    for row, (start, stop) in enumerate(zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)):
+        key = matrix.indices[start:stop].tobytes() + matrix.data[start:stop].tobytes()
+        if key and (key not in tightest or limit[row] < limit[tightest[key]]):
+            tightest[key] = row
+    keep = np.array(list(tightest.values()), dtype=int)
+    return matrix[keep], limit[keep]

@@ -1,0 +1,103 @@
+"""Sequences of covariance matrices that are formed one at a time, and only on request."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import repeat
+
+import numpy as np
+
+from strucvol._typing import Array
+
+
+class CovariancePath(ABC):
+    """One covariance matrix per date. Subclasses override the other methods where their structure gives a shortcut."""
+
+    @abstractmethod
+    def matrices(self, start: int = 0) -> Iterator[Array]:
+        """Yield the matrices from a position on. Callers must not write to them."""
+
+    def matrix(self, position: int) -> Array:
+        """Return one matrix."""
+        return next(self.matrices(position))
+
+    def variances(self) -> Array:
+        """Return the diagonals: dates x assets."""
+        return np.array([matrix.diagonal().copy() for matrix in self.matrices()])
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """Return ``left' H right`` for each date. Each side is one vector, or one row per date."""
+        sides = (repeat(side) if side.ndim == 1 else side for side in (left, right))
+        return np.array([a @ matrix @ b for matrix, a, b in zip(self.matrices(), *sides, strict=False)])
+
+    def mixed_variances(self, mixing: Array) -> Array:
+        """Return the diagonals of ``mixing @ H @ mixing'``."""
+        return np.array([np.einsum("ij,ij->i", mixing @ matrix, mixing) for matrix in self.matrices()])
+
+    def mixed_matrices(self, mixing: Array, start: int) -> Iterator[Array]:
+        """Yield ``mixing @ H @ mixing'``."""
+        for matrix in self.matrices(start):
+            mixed = mixing @ matrix @ mixing.T
+            yield (mixed + mixed.T) / 2
+
+
+@dataclass(frozen=True)
+class DiagonalPath(CovariancePath):
+    """Uncorrelated series."""
+
+    diagonals: Array
+
+    def matrices(self, start: int = 0) -> Iterator[Array]:
+        return (np.diag(row) for row in self.diagonals[start:])
+
+    def variances(self) -> Array:
+        return self.diagonals
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        return (self.diagonals * (left * right)).sum(axis=1)
+
+    def mixed_variances(self, mixing: Array) -> Array:
+        return self.diagonals @ (mixing**2).T
+
+    def mixed_matrices(self, mixing: Array, start: int) -> Iterator[Array]:
+        for row in self.diagonals[start:]:
+            root = mixing * np.sqrt(row)
+            yield root @ root.T
+
+
+@dataclass(frozen=True)
+class ScaledPath(CovariancePath):
+    """``D R D``: a path of correlations, and standard deviations for each date."""
+
+    correlations: CovariancePath
+    deviations: Array
+
+    def matrices(self, start: int = 0) -> Iterator[Array]:
+        pairs = zip(self.correlations.matrices(start), self.deviations[start:], strict=True)
+        return (matrix * np.outer(row, row) for matrix, row in pairs)
+
+    def variances(self) -> Array:
+        return self.deviations**2
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        return self.correlations.bilinear(left * self.deviations, right * self.deviations)
+
+
+@dataclass(frozen=True)
+class MixedPath(CovariancePath):
+    """``V H V'`` with a constant ``V``."""
+
+    inner: CovariancePath
+    mixing: Array
+
+    def matrices(self, start: int = 0) -> Iterator[Array]:
+        return self.inner.mixed_matrices(self.mixing, start)
+
+    def variances(self) -> Array:
+        return self.inner.mixed_variances(self.mixing)
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        return self.inner.bilinear(left @ self.mixing, right @ self.mixing)
+
+    def mixed_variances(self, mixing: Array) -> Array:
+        return self.inner.mixed_variances(mixing @ self.mixing)

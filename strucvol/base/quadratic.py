@@ -1,0 +1,105 @@
+"""The optimiser's local model: a sparse metric, quasi-Newton corrections to it, and linear constraints."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from strucvol._typing import Array
+
+_SOFTNESS = 1e-13  # lets dependent constraints bind together
+_SLACK = 1e-9
+_MAX_PIVOTS = 300
+
+
+class QuadraticModel:
+    """Finds the step ``d`` that maximises ``g'd - d'Bd / 2`` subject to ``A d <= slack``.
+
+    ``B`` is the metric plus BFGS updates, which enter by Woodbury's identity. The binding set is found by block
+    principal pivoting, so that hundreds of assets can reach their bounds in one step.
+    """
+
+    def __init__(self, metric: sparse.csr_array, constraints: sparse.csr_array, binding: Array) -> None:
+        self.scale = 1 / np.sqrt(metric.diagonal())
+        scaling = sparse.diags_array(self.scale)
+        self.metric = sparse.csr_array(scaling @ metric @ scaling)
+        rows = constraints @ scaling
+        self.row_scale = 1 / np.sqrt((rows * rows).sum(axis=1))
+        self.rows = sparse.csr_array(sparse.diags_array(self.row_scale) @ rows)
+        self.binding = binding
+        self._factored: tuple[bytes, SuperLU] | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """Return to the bare metric."""
+        self.vectors = np.zeros((0, len(self.scale)))
+        self.signs = np.zeros(0)
+        self._solved: list[Array] = []
+
+    def update(self, step: Array, gradient_fall: Array) -> None:
+        """Learn the curvature along a step, damped as Powell proposed so that ``B`` stays positive definite."""
+        s, y = step / self.scale, gradient_fall * self.scale
+        predicted = self.metric @ s + (self.signs * (self.vectors @ s)) @ self.vectors
+        expected, seen = s @ predicted, s @ y
+        if not expected > 0:
+            return
+        if seen < 0.2 * expected:
+            share = 0.8 * expected / (expected - seen)
+            y = share * y + (1 - share) * predicted
+        self.vectors = np.vstack([self.vectors, y / np.sqrt(s @ y), predicted / np.sqrt(expected)])
+        self.signs = np.append(self.signs, [1.0, -1.0])
+
+    def step(self, gradient: Array, slack: Array) -> Array | None:
+        """Return the best step, or None if no binding set was found."""
+        slope, room = gradient * self.scale, slack * self.row_scale
+        binding, fewest, patience = self.binding.copy(), np.inf, 0
+        for _ in range(_MAX_PIVOTS):
+            step, multipliers = self._on_face(binding, slope, room)
+            excess = self.rows @ step - room
+            excess[binding] = -multipliers
+            wrong = np.flatnonzero(excess > _SLACK)
+            if not len(wrong):
+                self.binding = binding
+                return step * self.scale
+            # Swapping one constraint at a time cannot cycle, so it is the fallback when block swaps stop helping.
+            fewest, patience = (len(wrong), 5) if len(wrong) < fewest else (fewest, patience - 1)
+            binding[wrong if patience > 0 else wrong[-1]] ^= True
+        return None
+
+    def _on_face(self, binding: Array, slope: Array, room: Array) -> tuple[Array, Array]:
+        size, count = len(slope), int(binding.sum())
+        if self._factored is None or self._factored[0] != binding.tobytes():
+            self._factored, self._solved = (binding.tobytes(), splu(self._system(self.rows[binding]))), []
+        factor = self._factored[1]
+        solution = factor.solve(np.concatenate([slope, room[binding]]))
+        if len(self.signs):
+            new = self.vectors[len(self._solved) :]
+            if len(new):
+                self._solved += list(factor.solve(np.vstack([new.T, np.zeros((count, len(new)))])).T)
+            solved = np.array(self._solved)
+            core = np.diag(self.signs) + self.vectors @ solved[:, :size].T
+            solution -= np.linalg.solve(core, self.vectors @ solution[:size]) @ solved
+        return solution[:size], solution[size:]
+
+    def _system(self, rows: sparse.csr_array) -> sparse.csc_array:
+        metric, face = self.metric.tocoo(), rows.tocoo()
+        size, extra = metric.shape[0], metric.shape[0] + np.arange(rows.shape[0])
+        i = np.concatenate([metric.row, size + face.row, face.col, extra])
+        j = np.concatenate([metric.col, face.col, size + face.row, extra])
+        data = np.concatenate([metric.data, face.data, face.data, np.full(len(extra), -_SOFTNESS)])
+        return sparse.csc_array((data, (i, j)), shape=(size + len(extra),) * 2)
+
+
+def positive_definite(blocks: Array, floor: float = 1e-7) -> Array:
+    """Turn a stack of curvature matrices into metrics, by flipping negative eigenvalues and raising tiny ones."""
+    blocks = (blocks + blocks.swapaxes(-1, -2)) / 2
+    scale = np.sqrt(np.abs(np.einsum("...ii->...i", blocks)))
+    scale[scale == 0] = 1.0
+    outer = scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh(blocks / outer)
+    return (vectors * np.maximum(np.abs(values), floor)[..., None, :]) @ vectors.swapaxes(-1, -2) * outer
+
+
+def scatter_blocks(blocks: Array, places: Array, size: int) -> sparse.csr_array:
+    """Put a stack of square blocks into a sparse matrix, block b at the rows and columns ``places[b]``."""
+    rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
+    return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))

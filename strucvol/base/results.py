@@ -1,0 +1,351 @@
+"""What ``fit`` returns."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array, Seed
+from strucvol.base import data, specification
+from strucvol.base.estimates import Estimates, Uncertainty
+from strucvol.base.estimation import StageReport
+from strucvol.base.forecast import Forecast
+from strucvol.base.likelihood import Filtered, Findings
+from strucvol.base.render import Summary
+from strucvol.base.summary import summarize
+from strucvol.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    DegenerateFitWarning,
+    StrucvolError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
+from strucvol.inference.hypothesis import TestResult
+
+if TYPE_CHECKING:
+    from strucvol.base.model import VolatilityModel
+
+_BURN_IN = 500
+
+
+class Results(Estimates):
+    """A model at its estimates, labelled with tickers and dates.
+
+    Attributes
+    ----------
+    model : VolatilityModel
+        The model whose parameters `params` are.
+    params : Series
+        The estimates, by name.
+    converged : bool
+        Whether every stage met the first-order conditions of its constrained problem.
+    nobs : int
+        The number of dates in the likelihood.
+    df_model : int
+        The number of estimated parameters in `aic` and `bic`. A least-squares mean is not counted.
+    """
+
+    def __init__(
+        self,
+        model: "VolatilityModel",
+        params: Array,
+        *,
+        held: Array,
+        reports: list[StageReport],
+        cov_type: str,
+        source: "Results | None" = None,
+    ) -> None:
+        super().__init__(source._uncertainty if source else Uncertainty(model._likelihood, params, held, cov_type))
+        self.model: VolatilityModel = model
+        self._held, self._reports, self._is_reused = held, reports, source is not None
+        self.converged = bool(reports) and all(report.converged for report in reports)
+        self.nobs = model.nobs
+        self.df_model = int((~held).sum()) + model._likelihood.moment_count
+        self._values = model._likelihood.layout.values(params)
+        self._mean = model._setup.mean
+
+    @cached_property
+    def _filtered(self) -> Filtered:
+        return self.model._likelihood.filter(self._params)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        return self._filtered.findings()
+
+    def _announce(self) -> None:
+        for report in self._reports:
+            if not report.converged:
+                warn(report.complaint(), ConvergenceWarning)
+        for problem in self._findings.problems:
+            warn(problem, DegenerateFitWarning)
+
+    def _by_date(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, index=self.model.dates, columns=self.model.tickers, copy=True)
+
+    def _by_pair(self, matrix: Array) -> pd.DataFrame:
+        return pd.DataFrame(matrix, index=self.model.tickers, columns=self.model.tickers, copy=True)
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood, with every constant of the density."""
+        return self.model.loglike(self._params)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self.df_model
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, with the number of dates as the sample size."""
+        return float(-2 * self.llf + np.log(self.nobs) * self.df_model)
+
+    @property
+    def _mean_table(self) -> Array:
+        return self._mean.table(self._values["mean"])
+
+    @property
+    def mean_params(self) -> pd.Series:
+        """The coefficients of the mean, however they were estimated."""
+        return pd.Series(self._mean_table.ravel(), index=self._mean.names, copy=True)
+
+    @cached_property
+    def resid(self) -> pd.DataFrame:
+        """The returns less their conditional mean."""
+        return self._by_date(self._mean.resid(self._values["mean"]))
+
+    @cached_property
+    def conditional_volatility(self) -> pd.DataFrame:
+        """Each return's standard deviation given the earlier dates."""
+        return self._by_date(np.sqrt(self._filtered.path.variances()))
+
+    @property
+    def std_resid(self) -> pd.DataFrame:
+        """`resid` over `conditional_volatility`. The columns are still correlated."""
+        return self.resid / self.conditional_volatility
+
+    @property
+    def whitened_resid(self) -> pd.DataFrame:
+        """The residuals transformed to be uncorrelated with unit variance, if the model is right."""
+        return self._by_date(self._filtered.whitened())
+
+    @cached_property
+    def persistence(self) -> float:
+        """The rate per date at which the slowest effect of a shock on the covariance decays."""
+        return self._filtered.persistence()
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the covariance has a finite long-run level."""
+        return self.persistence < 1
+
+    def long_run_cov(self) -> pd.DataFrame:
+        """Return the covariance of the shocks that forecasts tend to."""
+        self._require_stationary("There is no long-run covariance")
+        return self._by_pair(self._filtered.long_run_cov())
+
+    def _require_stationary(self, consequence: str) -> None:
+        if not self.is_stationary:
+            raise StrucvolError(f"{consequence}: the persistence is {self.persistence:.6f}, and it must be below 1.")
+
+    def _position(self, date: Any, exact: bool) -> int:
+        dates = self.model.dates
+        try:
+            found = dates.slice_indexer(date, date if exact else None).indices(len(dates))
+        except (KeyError, TypeError, ValueError, OverflowError):
+            found = (0, 0, 1)
+        if date is None or found[1] <= found[0] or (exact and found[1] != found[0] + 1):
+            span = f"{data.show_date(dates[0])} to {data.show_date(dates[-1])}"
+            raise DataError(f"{date!r} is not one date of the sample, {span}. For later dates use forecast or append.")
+        return found[0]
+
+    def conditional_cov(self, date: Any) -> pd.DataFrame:
+        """Return the covariance of one date's returns given the earlier dates."""
+        return self._by_pair(self._filtered.path.matrix(self._position(date, exact=True)))
+
+    def iter_cov(self, start: Any = None) -> Iterator[tuple[Any, pd.DataFrame]]:
+        """Yield each date from `start` on with its conditional covariance, one matrix at a time."""
+        first = 0 if start is None else self._position(start, exact=False)
+        return zip(self.model.dates[first:], map(self._by_pair, self._filtered.path.matrices(first)), strict=True)
+
+    def conditional_corr(self, a: Any, b: Any) -> pd.Series:
+        """Return the conditional correlation of two tickers on every date."""
+        tickers = self.model.tickers
+        for ticker in (a, b):
+            if ticker not in tickers:
+                raise DataError(f"{ticker!r} is not one of the model's tickers: {listing(tickers)}.")
+        left, right = (tickers.isin([ticker]).astype(float) for ticker in (a, b))
+        form = self._filtered.path.bilinear
+        corr = form(left, right) / np.sqrt(form(left, left) * form(right, right))
+        return pd.Series(corr, index=self.model.dates, name=f"corr({a}, {b})")
+
+    def _scenario(self, scenario: Mapping[str, Any], caller: str) -> Mapping[str, Any]:
+        for name in scenario:
+            if name not in self.model._SCENARIO_OPTIONS:
+                raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+        return scenario
+
+    def forecast(self, steps: int = 1, *, exog: Any = None, **scenario: Any) -> Forecast:
+        """Forecast the returns of the next dates.
+
+        Parameters
+        ----------
+        steps : int
+            The horizon.
+        exog : DataFrame or array_like, optional
+            The mean's regressors on those dates, if it has any.
+        **scenario
+            The future of the model's other dated inputs, under their option names.
+
+        Returns
+        -------
+        Forecast
+        """
+        check_count("steps", steps)
+        shocks = self._filtered.forecast(steps, self._scenario(scenario, "forecast"))
+        future = data.future_regressors(exog, self._mean.exog_columns, steps, "exog")
+        mean = self._mean.extend(self._mean_table, np.zeros((steps, 1, len(self.model.tickers))), future)[:, 0]
+        return Forecast(
+            pd.DataFrame(mean, index=pd.RangeIndex(1, steps + 1, name="step"), columns=self.model.tickers),
+            shocks,
+            self._mean.responses(self._mean_table, steps),
+            partial(self.model._setup.dist.tail, self._values),
+        )
+
+    def simulate(
+        self,
+        nobs: int,
+        rng: Seed = None,
+        *,
+        paths: int | None = None,
+        start: str = "end",
+        exog: Any = None,
+        **scenario: Any,
+    ) -> pd.DataFrame:
+        """Draw returns from the model.
+
+        Parameters
+        ----------
+        nobs : int
+            The number of dates.
+        rng : int or Generator, optional
+            The source of randomness. Global random state is never used.
+        paths : int, optional
+            Draw this many independent paths, indexed by (path, step).
+        start : {"end", "long_run"}
+            Continue from the last date of the sample, or start from the long run after 500 discarded dates.
+        exog, **scenario
+            As in `forecast`.
+
+        Returns
+        -------
+        DataFrame
+            One column per ticker. Steps count from 1.
+        """
+        check_count("nobs", nobs)
+        check_count("paths", count := 1 if paths is None else paths)
+        check_choice("start", start, ("end", "long_run"))
+        scenario = dict(self._scenario(scenario, "simulate"))
+        future = data.future_regressors(exog, self._mean.exog_columns, nobs, "exog")
+        burn = 0
+        if start == "long_run":
+            self._require_stationary("A simulation cannot start from the long run")
+            burn, future = _BURN_IN, np.vstack([np.tile(future.mean(axis=0), (_BURN_IN, 1)), future])
+        draw = partial(self.model._setup.dist.draw, self._values, np.random.default_rng(rng), count)
+        shocks = self._filtered.simulate(nobs, count, draw, burn, scenario)
+        returns = self._mean.extend(self._mean_table, shocks, future)[burn:]
+        index: pd.Index = pd.RangeIndex(1, nobs + 1, name="step")
+        if paths is not None:
+            index = pd.MultiIndex.from_product([range(paths), index], names=["path", "step"])
+        return pd.DataFrame(returns.swapaxes(0, 1).reshape(len(index), -1), index=index, columns=self.model.tickers)
+
+    def append(self, new: Any, *, refit: bool = False, **inputs: Any) -> "Results":
+        """Return the results on the sample followed by later rows.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Returns of the same tickers on later dates.
+        refit : bool
+            Estimate again, starting from the present estimates. By default the estimates, the mean, the scales, the
+            targets and the start values all stay as they are, so that nothing in the past changes.
+        **inputs
+            The new rows of the model's dated inputs, such as ``exog``.
+        """
+        model = self.model._continued(new, inputs, {} if refit else self._carried())
+        return self._reused(model, refit)
+
+    def apply(self, other: Any, *, refit: bool = False, **inputs: Any) -> "Results":
+        """Return the results on other returns of the same tickers.
+
+        The estimates, the mean, the scales and the targets stay; the recursions start afresh from the new rows. The
+        arguments are those of `append`.
+        """
+        carried = {name: value for name, value in self._carried().items() if not name.startswith("start")}
+        return self._reused(self.model._replaced(other, inputs, {} if refit else carried), refit)
+
+    def _carried(self) -> dict[str, Array]:
+        return {"mean": self._mean.held, "scale": self.model._setup.scale, **self._filtered.carried()}
+
+    def _reused(self, model: "VolatilityModel", refit: bool) -> "Results":
+        if refit:
+            return model.fit(self._params, fixed=self.params[self._held].to_dict(), cov_type=self.cov_type)
+        return type(self)(
+            model, self._params, held=self._held, reports=self._reports, cov_type=self.cov_type, source=self
+        )
+
+    def lm_test(self, formula: str | None = None, *, kind: str = "robust", **options: Any) -> TestResult:
+        """Test this model against a larger one, without fitting it.
+
+        Parameters
+        ----------
+        formula : str, optional
+            The larger model's first formula. By default this model's.
+        kind : {"robust", "opg"}
+            The robust form allows for fat tails. The outer-product form assumes that the distribution is right, and
+            rejects too often when it is not or when there are many restrictions.
+        **options
+            The other options in which the larger model differs, such as ``arch="by(asset) + sector"``.
+
+        Returns
+        -------
+        TestResult
+            The degrees of freedom are the rank of what the larger model adds.
+        """
+        return specification.lm_test(self, options if formula is None else {"formula": formula, **options}, kind)
+
+    def test_homogeneity(self, kind: str = "robust") -> TestResult:
+        """Test whether the assets that share a coefficient should.
+
+        The joint test frees every shared coefficient for each asset. Its ``table`` tests term by term, against one
+        coefficient per level and against one per asset. `kind` is as in `lm_test`.
+        """
+        return specification.homogeneity(self, kind)
+
+    def test_search_effects(self, kind: str = "robust") -> TestResult:
+        """Test the null of separate GARCH models against this model's dependence and spillovers.
+
+        The separate models are fitted for the purpose. A model without such terms is tested against ``"market"``.
+        `kind` is as in `lm_test`.
+        """
+        return specification.search_effects(self, kind)
+
+    def summary(self, alpha: float = 0.05, *, per_asset: bool | None = None) -> Summary:
+        """Describe the fit as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the confidence intervals.
+        per_asset : bool, optional
+            List per-asset coefficients in full instead of as quantiles. By default only for up to four assets.
+        """
+        return summarize(self, alpha, len(self.model.tickers) <= 4 if per_asset is None else per_asset)
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.model!r}: log-likelihood {self.llf:.3f}, converged={self.converged}>"

@@ -1,0 +1,154 @@
+"""Score tests of a fitted model against larger ones."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from strucvol.base.estimation import free_directions, staged
+from strucvol.base.nesting import embed
+from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, warn
+from strucvol.inference.covariance import StageDerivatives, linearise
+from strucvol.inference.hypothesis import TestResult, chi_square_test
+from strucvol.inference.score import score_statistic
+from strucvol.inference.subspaces import null_space, solve_scaled
+from strucvol.structure.formula import ASSET, MARKET, Term, unparse
+
+if TYPE_CHECKING:
+    from strucvol.base.results import Results
+
+_FORMS = {"robust": "robust", "opg": "outer-product"}
+_DATES_PER_SCORE = 2
+
+
+class _NothingAdded(InferenceError):
+    """The larger model is the fitted one."""
+
+
+def _check(results: "Results", kind: str) -> None:
+    check_choice("kind", kind, _FORMS)
+    if results._is_reused or not results._reports:
+        raise InferenceError("A score test needs estimates from these very rows. Call it on the result of fit().")
+    if not results.converged:
+        warn("The fit did not converge, so this test is unreliable. Fit again with a larger maxiter.", ConvergenceWarning)
+
+
+def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestResult:
+    """Test against the model with some options changed."""
+    _check(results, kind)
+    shown = ", ".join(f"{k}={v!r}" if isinstance(v, str | list) else f"other {k}" for k, v in changes.items())
+    null = f"the fitted model is adequate: nothing is gained with {shown}."
+    return chi_square_test(f"LM test ({_FORMS[kind]})", null, *_statistic(results, changes, kind))
+
+
+def _statistic(results: "Results", changes: Mapping[str, Any], kind: str) -> tuple[float, int]:
+    small, large = results.model._likelihood, results.model._derive(changes)._likelihood
+    embedding = embed(small, large, results._params)
+    count = large.layout.size - small.layout.size
+    if count <= 0:
+        raise _NothingAdded("The other model adds no parameter to the fitted one. Give a larger formula or option.")
+    burden, what = (large.layout.size, "parameters") if kind == "opg" else (count, "restrictions")
+    if burden * _DATES_PER_SCORE > small.setup.nobs:
+        raise InferenceError(
+            f"{small.setup.nobs:,} dates cannot support a test with {burden:,} {what}: it needs "
+            f"{_DATES_PER_SCORE} dates for each. Test fewer terms at once, or against by(sector) in place of by(asset)."
+        )
+    added = null_space(sparse.csr_array(embedding.slopes.T))
+
+    # Each direction is judged by the objective of the stage that would estimate it.
+    stages, tested, cross = [], [], []
+    for (_, inner), (stage, own) in zip(staged(small), staged(large), strict=True):
+        if own.start == own.stop:
+            continue
+        point, slopes = embedding.point[: own.stop], embedding.slopes[: own.stop, : inner.stop]
+        if kind == "opg":
+            every = stage.score_obs(point)
+            dated, information = every[:, own], every[:, own].T @ every
+        else:
+            dated, information = stage.estimating_scores(point, own.start), -stage.hessian(point, own.start)
+        to_small, new = slopes[own][:, inner], added[own][:, abs(added[own]).sum(axis=0) > 0]
+        directions = free_directions(small, results._params, results._held, inner)
+        stages.append(StageDerivatives(inner, directions, to_small.T @ information @ slopes, dated @ to_small))
+        tested.append(dated @ new)
+        cross.append(np.pad(new.T @ information @ slopes, ((0, 0), (0, small.layout.size - inner.stop))))
+    system = linearise(stages)
+    assert system.scores is not None
+    leakage = solve_scaled(system.information.T, (np.vstack(cross) @ system.directions).T)
+    return score_statistic(np.hstack(tested), system.scores, leakage)
+
+
+def _freed(results: "Results", finer: list[tuple[str, Term]]) -> dict[str, Any]:
+    """Return the options that add finer terms to the blocks named with them."""
+    changes: dict[str, Any] = {}
+    for block in results.model._likelihood.layout.blocks:
+        extra = [term for name, term in finer if name == block.name]
+        if extra and block.design:
+            option, lag = block.design.origin
+            formula = unparse(block.design.terms + extra)
+            if lag is None:
+                changes[option] = formula
+            else:
+                changes.setdefault(option, list(results.model._options[option]))[lag] = formula
+    return changes
+
+
+def _refinements(results: "Results") -> Iterator[tuple[str, str, str, Term]]:
+    """Yield each shared term's label, a kind of alternative, its block and the finer term."""
+    for block in results.model._likelihood.layout.blocks:
+        for term in block.design.terms if block.design and block.coefficients else []:
+            if term.per_asset:
+                continue
+            label = f"{block.name}[{term.name}]"
+            levels = tuple(f for f in results.model._setup.universe.label_factors(term) if f not in (MARKET, *term.by))
+            if levels:
+                yield label, "by level", block.name, term.shared_by(*term.by, *levels)
+            yield label, "per asset", block.name, term.shared_by(ASSET)
+
+
+def homogeneity(results: "Results", kind: str) -> TestResult:
+    """Test shared coefficients against finer ones, term by term and jointly."""
+    _check(results, kind)
+    alternatives: dict[tuple[str, str], list[tuple[str, Term]]] = {}
+    refinements = list(_refinements(results))
+    for label, against, block, term in refinements:
+        alternatives.setdefault((label, against), []).append((block, term))
+    for _, against, block, term in sorted(refinements, key=lambda refinement: refinement[1]):
+        alternatives.setdefault(("all terms", against), []).append((block, term))
+
+    tests: dict[tuple[str, str], TestResult | None] = {}
+    done: dict[tuple[tuple[str, Term], ...], TestResult] = {}
+    notes = []
+    for (label, against), finer in alternatives.items():
+        null = f"the assets that share a coefficient have the same one (against coefficients {against})."
+        try:
+            if tuple(finer) not in done:
+                outcome = _statistic(results, _freed(results, finer), kind)
+                done[tuple(finer)] = chi_square_test(f"LM test of homogeneity ({_FORMS[kind]})", null, *outcome)
+            tests[label, against] = done[tuple(finer)]
+        except _NothingAdded:
+            continue
+        except InferenceError as error:
+            tests[label, against] = None
+            notes.append(f"Not tested: {label}, {against}. {error}")
+    if not tests:
+        raise InferenceError("No coefficient is shared among assets, so there is no homogeneity to test.")
+    joint = tests.get(("all terms", "per asset")) or tests.get(("all terms", "by level"))
+    if joint is None:
+        raise InferenceError(notes[-1])
+    rows = [(test.statistic, test.df, test.pvalue) if test else (np.nan, None, np.nan) for test in tests.values()]
+    index = pd.MultiIndex.from_tuples(tests, names=["term", "against"])
+    table = pd.DataFrame(rows, index=index, columns=["statistic", "df", "pvalue"]).astype({"df": "Int64"})
+    return replace(joint, table=table, notes=tuple(notes))
+
+
+def search_effects(results: "Results", kind: str) -> TestResult:
+    """Fit separate GARCH models, and test them against the model's structure."""
+    check_choice("kind", kind, _FORMS)
+    separate, structured = results.model._without_structure()
+    null = results.model._derive(separate, carried={}).fit()
+    outcome = _statistic(null, structured, kind)
+    words = "the assets follow separate GARCH models, with no spatial dependence and no spillovers."
+    return chi_square_test(f"LM test for SEARCH effects ({_FORMS[kind]})", words, *outcome)

@@ -1,0 +1,61 @@
+"""Returns drawn from a known SEARCH model."""
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Seed
+from strucvol.exceptions import check_count
+from strucvol.models.search import SEARCH
+
+_SPATIAL = {"spatial[market]": 0.4, "spatial[sector]": 0.2, "spatial[industry]": 0.1}
+
+
+def simulated(n: int = 20, nobs: int = 1000, rng: Seed = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Draw returns from SEARCH with the formula ``"market + sector + industry"`` and per-asset GARCH.
+
+    Parameters
+    ----------
+    n : int
+        The number of assets.
+    nobs : int
+        The number of dates.
+    rng : int or Generator, optional
+        The source of randomness.
+
+    Returns
+    -------
+    returns : DataFrame
+        Daily returns in percent with zero mean, dates x tickers. ``returns.attrs["params"]`` holds the true parameters.
+    assets : DataFrame
+        Each ticker's ``sector`` (up to 11), ``industry`` (about five assets each), ``market_cap`` and ``size``.
+    """
+    check_count("n", n)
+    check_count("nobs", nobs)
+    generator = np.random.default_rng(rng)
+    tickers = pd.Index([f"A{i + 1:0{len(str(n))}d}" for i in range(n)], name="ticker")
+    sectors = int(np.clip(n // 8, min(2, n // 2) or 1, 11))
+    industries = sectors * max(1, round(n / sectors / 5))
+    industry = np.arange(n) * industries // n
+    market_cap = np.exp(generator.normal(9, 1, n))
+    assets = pd.DataFrame(
+        {
+            "sector": [f"S{code + 1:02d}" for code in industry * sectors // industries],
+            "industry": [f"I{code + 1:03d}" for code in industry],
+            "market_cap": market_cap,
+            "size": np.where(market_cap > np.median(market_cap), "large", "small"),
+        },
+        index=tickers,
+    )
+    alpha, persistence = generator.uniform(0.05, 0.1, n), generator.uniform(0.94, 0.98, n)
+    own = {"omega[{}]": (1 - persistence) * generator.uniform(1, 3, n), "arch[own, {}]": alpha}
+    own["garch[own, {}]"] = persistence - alpha
+    truth = _SPATIAL | {name.format(t): float(v) for name, values in own.items() for t, v in zip(tickers, values, strict=True)}
+
+    # A model needs a sample, but a simulation from the long run never looks at it.
+    placeholder = pd.DataFrame(generator.standard_normal((30, n)), columns=tickers)
+    model = SEARCH(placeholder, "market + sector + industry", assets=assets, mean="zero")
+    params = {name: truth[name] for name in model.param_names}
+    returns = model.fix(params).simulate(nobs, generator, start="long_run")
+    returns.index = pd.bdate_range("2000-01-03", periods=nobs, name="date", unit="s")
+    returns.attrs["params"] = params
+    return returns.rename_axis(columns=None), assets

@@ -1,0 +1,1 @@
+"""The recursions that models are assembled from."""

@@ -1,0 +1,1 @@
+"""The vector recursion for variances: every model of the form V D R D V'."""

@@ -1,0 +1,96 @@
+"""What the variance engine needs of the R in ``V D R D V'``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Findings
+from strucvol.base.parameters import Block, Constraint, Values
+from strucvol.base.paths import CovariancePath
+
+
+@dataclass(frozen=True)
+class Distances:
+    """The correlation's part of each date's density.
+
+    Attributes
+    ----------
+    log_det : float or ndarray
+        ``log det R``: one number, or one per date.
+    distance : ndarray
+        ``z' inv(R) z`` for each date.
+    backward : callable
+        For the objective ``-sum(log_det + weight * distance) / 2``, takes the weights, the gradients to fill in, and
+        whether the gradient in z is wanted, which it then returns.
+    """
+
+    log_det: float | Array
+    distance: Array
+    backward: Callable[[Array, Values, bool], Array | None]
+
+
+class CorrelationProcess(ABC):
+    """A correlation run over the sample. The arguments are those of `Filtered`."""
+
+    path: CovariancePath
+
+    @abstractmethod
+    def whiten(self, z: Array) -> Array:
+        """Return the sample's standardised shocks with their correlation taken out."""
+
+    @abstractmethod
+    def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
+        """Return the correlations of the next dates."""
+
+    @abstractmethod
+    def simulator(self, steps: int, paths: int, burn: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
+        """Return a function that is called date after date with white noise, paths x assets, and correlates it."""
+
+    @abstractmethod
+    def long_run(self) -> Array:
+        """Return the limit of the forecasts."""
+
+    def persistence(self) -> float:
+        """Return the rate at which a shock to the correlations decays."""
+        return 0.0
+
+    def carried(self) -> dict[str, Array]:
+        """Return the sample moments that count as estimates."""
+        return {}
+
+    def findings(self) -> Findings:
+        """Examine the estimates."""
+        return Findings()
+
+
+class Correlation(ABC):
+    """The correlation of the standardised shocks ``z``, dates x assets. Invalid values raise InfeasibleError."""
+
+    blocks: Sequence[Block] = ()
+    constraints: Sequence[Constraint] = ()
+    notes: Sequence[str] = ()
+    moment_count = 0
+
+    @abstractmethod
+    def evaluate(self, values: Values, z: Array) -> Distances:
+        """Return the terms of the density."""
+
+    @abstractmethod
+    def start(self, z: Array) -> Values:
+        """Return start values."""
+
+    @abstractmethod
+    def filter(self, values: Values, z: Array) -> CorrelationProcess:
+        """Run over the sample."""
+
+    def metric(self, values: Values, z: Array) -> sparse.csr_array | None:
+        """Return a stand-in for minus the Hessian in the blocks' parameters, or None to have it found numerically."""
+        return None
+
+    def embed(self, smaller: "Correlation | None", values: Values) -> Values:
+        """Express a smaller form's values in this form's blocks, where names and designs do not match them."""
+        return {}

@@ -1,0 +1,182 @@
+"""Dated scores, the Hessian and the optimiser's metric, at a cost that does not grow with the number of parameters.
+
+Where an asset's coefficients move only its own shock and variance, one row of a table can be nudged for all assets at
+once, and the effects still told apart. Such blocks are *local*. The determinant and the t distribution couple the
+assets, and are added in closed form. All other parameters are nudged one at a time.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Likelihood
+from strucvol.base.parameters import Block
+from strucvol.base.quadratic import positive_definite, scatter_blocks
+from strucvol.engines.variance.mixing import SpatialAutoregression
+from strucvol.exceptions import InfeasibleError
+from strucvol.inference.differences import half_difference, jacobian, step_sizes
+from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES
+
+if TYPE_CHECKING:
+    from strucvol.engines.variance.likelihood import VarianceLikelihood
+
+_FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
+
+
+class _Slots:
+    """The rows of some blocks' tables, at one point."""
+
+    def __init__(self, likelihood: "VarianceLikelihood", params: Array, blocks: list[Block]) -> None:
+        self.likelihood, self.layout = likelihood, likelihood.layout
+        self.flat = self.layout.loading @ params
+        self.values = self.layout.split(self.flat)
+        places = self.layout.split(np.arange(len(self.flat)))
+        self.places = np.vstack([np.zeros((0, likelihood.setup.n), int), *(places[block.name] for block in blocks)])
+        self.used = np.diff(self.layout.loading.indptr)[self.places] > 0
+        self.steps = step_sizes(self.flat, self.layout.typical_values)[self.places]
+        self.covers = np.zeros(len(params), bool)
+        for block in blocks:
+            self.covers[self.layout.param_slices[block.name]] = True
+        mixing = likelihood.mixing
+        # The spatial block comes first whenever it is among the blocks.
+        self.spatial = mixing if isinstance(mixing, SpatialAutoregression) and mixing.blocks[0] in blocks else None
+        self.evaluation = likelihood.evaluate(self.values, determinant=False)
+        self.tail_weight = likelihood.setup.dist.tail_weight(self.values, self.evaluation.distance)
+
+    def _moves(self) -> Iterator[Array]:
+        for places, steps, used in zip(self.places, self.steps, self.used, strict=True):
+            move = np.zeros(len(self.flat))
+            move[places] = steps * used
+            yield move
+
+    def dated_slopes(self) -> Array:
+        """Return the slopes of each date's ``sum(log h)`` and distance: shape (2, dates, parameters)."""
+
+        def terms(flat: Array) -> Array:
+            run = self.likelihood.run(self.layout.split(flat), determinant=False)[1]
+            variances = run.variances[:-1]
+            if not variances.min() > 0:
+                raise InfeasibleError("A variance is not positive.")
+            return np.array([np.log(variances), run.shocks**2 / variances])
+
+        slopes = np.zeros((2, self.likelihood.setup.nobs, self.layout.size))
+        for places, steps, move in zip(self.places, self.steps, self._moves(), strict=True):
+            loading = sparse.diags_array(1 / steps) @ self.layout.loading[places]
+            columns = np.unique(loading.indices)
+            for total, change in zip(slopes, half_difference(terms, self.flat, move), strict=True):
+                total[:, columns] += change @ loading[:, columns]
+        return slopes
+
+    def own_curvature(self, central: bool) -> Array:
+        """Return minus each asset's Hessian in its own slots, without the couplings: shape (n, slots, slots)."""
+
+        def gradient(flat: Array) -> Array:
+            evaluation = self.likelihood.evaluate(self.layout.split(flat), determinant=False)
+            return self.likelihood.backward(evaluation, self.tail_weight)[self.places]
+
+        if central:
+            changes = [half_difference(gradient, self.flat, move) for move in self._moves()]
+        else:
+            here = self.likelihood.backward(self.evaluation)[self.places]
+            changes = [gradient(self.flat + move) - here for move in self._moves()]
+        return -(np.array(changes) / self.steps[:, None] * self.used).transpose(2, 1, 0)
+
+
+def _local_blocks(likelihood: "VarianceLikelihood") -> list[Block]:
+    dynamics = likelihood.dynamics
+    if likelihood.correlation or dynamics.spills(VARIANCES):
+        return []
+    mixing_is_local = likelihood.mixing.is_local and not dynamics.spills(SQUARES, NEGATIVES)
+    blocks = [*(likelihood.mixing.blocks if mixing_is_local else []), *dynamics.blocks]
+    return [block for block in blocks if block.design and len(block.coefficients) > block.shape[0]]
+
+
+def score_obs(likelihood: "VarianceLikelihood", params: Array) -> Array:
+    """Return each date's gradient."""
+    slots, layout = _Slots(likelihood, params, _local_blocks(likelihood)), likelihood.layout
+    log_variances, distances = slots.dated_slopes()
+    scores = -0.5 * (log_variances + slots.tail_weight[:, None] * distances)
+    if slots.spatial:
+        slope = slots.spatial.form.at(slots.values["spatial"]).log_det_gradient()
+        scores += layout.loading.T @ layout.flatten({"spatial": slope})
+    if len(rest := np.flatnonzero(~slots.covers)):
+        scores[:, rest] = jacobian(likelihood.loglikeobs, params, layout.typical, rest)
+    return scores
+
+
+def hessian(likelihood: "VarianceLikelihood", params: Array) -> Array:
+    """Return the Hessian."""
+    slots, layout = _Slots(likelihood, params, _local_blocks(likelihood)), likelihood.layout
+    matrix = np.zeros((layout.size, layout.size))
+    if slots.covers.any():
+        own = scatter_blocks(slots.own_curvature(central=True), slots.places.T, len(slots.flat))
+        matrix -= (layout.loading.T @ own @ layout.loading).toarray()
+        bend = likelihood.setup.dist.tail_weight_slope(slots.values, slots.evaluation.distance)
+        if bend.any():
+            distances = slots.dated_slopes()[1]
+            matrix -= 0.5 * (distances.T * bend) @ distances
+    if slots.spatial:
+        n, part = likelihood.setup.n, layout.param_slices["spatial"]
+        responses = slots.spatial.form.at(slots.values["spatial"]).responses(np.arange(n)[:, None], np.arange(n)[None])
+        loadings = [layout.loading[places][:, part] for places in slots.places[: len(responses)]]
+        for response, loading in zip(responses, loadings, strict=True):
+            mixed = sum((response * other.T) @ right for other, right in zip(responses, loadings, strict=True))
+            matrix[part, part] -= likelihood.setup.nobs * (loading.T @ mixed)
+    if len(rest := np.flatnonzero(~slots.covers)):
+        matrix[:, rest] = columns = likelihood.hessian_columns(params, rest)
+        matrix[np.ix_(rest, slots.covers)] = columns[slots.covers].T
+    return (matrix + matrix.T) / 2
+
+
+def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> sparse.csr_array:
+    """Return a sparse stand-in for minus the Hessian.
+
+    Every table is treated as local. That is exact for the plain model, and near enough with spillovers or
+    correlations for quasi-Newton updates to learn the rest.
+    """
+    if free.sum() <= _FEW_PARAMETERS:
+        return Likelihood.metric(likelihood, params, free)
+    layout, setup = likelihood.layout, likelihood.setup
+    blocks = [*(likelihood.mixing.blocks if likelihood.mixing.is_local else []), *likelihood.dynamics.blocks]
+    slots = _Slots(likelihood, params, [block for block in blocks if block.design])
+    matrix = layout.loading.T @ _cluster_curvature(slots) @ layout.loading
+    covered, run = slots.covers.copy(), slots.evaluation.run
+
+    def add(block: sparse.csr_array, places: Array) -> sparse.csr_array:
+        covered[places] = True
+        picks = sparse.eye_array(layout.size, format="csr")[places]
+        return picks.T @ block @ picks
+
+    if setup.mean.joint and (count := len(setup.mean.names)):
+        grams = setup.mean.cross_products(1 / (run.variances[:-1] * setup.scale**2))
+        matrix += add(scatter_blocks(grams, np.arange(count).reshape(-1, setup.n).T, count), np.arange(count))
+    if likelihood.correlation and likelihood.correlation.blocks:
+        own = likelihood.correlation.metric(slots.values, run.shocks / np.sqrt(run.variances[:-1]))
+        if own is not None:
+            matrix += add(own, layout.param_slices[likelihood.correlation.blocks[0].name].start + np.arange(own.shape[0]))
+    if (rest := free & ~covered).any():
+        matrix += add(Likelihood.metric(likelihood, params, rest), np.flatnonzero(rest))
+    return sparse.csr_array(matrix)[free][:, free]
+
+
+def _cluster_curvature(slots: _Slots) -> sparse.csr_array:
+    """Return one positive definite block per asset, or per small group that the determinant ties together."""
+    own, (count, n) = slots.own_curvature(central=False), slots.places.shape
+    labels = slots.spatial.clusters() if slots.spatial else np.arange(n)
+    spatial = slots.spatial.form.at(slots.values["spatial"]) if slots.spatial else None
+    order = np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels)[labels[order]]
+    total = sparse.csr_array((len(slots.flat),) * 2)
+    for size in np.unique(sizes):
+        members = order[sizes == size].reshape(-1, size)
+        blocks = np.einsum("cakl,ab->cakbl", own[members], np.eye(size))
+        if spatial:
+            coupling = spatial.log_det_curvature(members[:, :, None], members[:, None, :]).transpose(2, 3, 0, 4, 1)
+            blocks[:, :, : coupling.shape[2], :, : coupling.shape[2]] += slots.likelihood.setup.nobs * coupling
+        used = slots.used.T[members].reshape(len(members), -1)
+        blocks = blocks.reshape(len(members), size * count, -1) * used[:, :, None] * used[:, None, :]
+        total += scatter_blocks(positive_definite(blocks), slots.places.T[members].reshape(used.shape), len(slots.flat))
+    return total

@@ -1,0 +1,205 @@
+"""The variance equation: its parameters, its constraints, and its passes over a sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Setup
+from strucvol.base.parameters import Block, Constraint, Values
+from strucvol.exceptions import FormulaError, check_choice
+from strucvol.kernels import panels
+from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES, Terms, backpropagate, filter_variances
+from strucvol.structure.design import Design, build_design, lagged_designs
+from strucvol.structure.weights import pack
+
+MAX_PERSISTENCE = 1 - 1e-6
+MIN_OMEGA = 1e-8  # as a share of the asset's variance
+EXPECTED_SHARE = np.array([1.0, 0.5, 1.0])  # of the variance in each source, under a symmetric distribution
+_SOURCES = {"arch": SQUARES, "asym": NEGATIVES, "garch": VARIANCES}
+
+
+@dataclass(frozen=True)
+class Lag:
+    """One matrix of the variance equation, and its rows in the stacked coefficients."""
+
+    name: str
+    source: int
+    lag: int
+    design: Design
+    rows: slice
+
+
+@dataclass(frozen=True)
+class VarianceRun:
+    """One pass over the sample. `variances` has a last row for the date after it."""
+
+    shocks: Array
+    driver: Array
+    coefs: Array
+    intercept: Array
+    start_levels: Array
+    variances: Array
+    last_history: Array
+
+
+class Dynamics:
+    """``h[t] = omega + sum of A d[t-l]**2 + G min(d[t-l], 0)**2 + B h[t-l]``, for a driver ``d``.
+
+    The driver is usually the shock whose variance ``h`` is. Everything here is in standardised units.
+    """
+
+    def __init__(self, setup: Setup, options: Mapping[str, Any]) -> None:
+        self.setup, n = setup, setup.n
+        self.lags: list[Lag] = []
+        for option, source in _SOURCES.items():
+            for lag, (name, design) in enumerate(lagged_designs(options[option], option, setup.universe).items()):
+                first = self.lags[-1].rows.stop if self.lags else 0
+                self.lags.append(Lag(name, source, lag, design, slice(first, first + len(design.operators))))
+        slots = [(lag, operator) for lag in self.lags for operator in lag.design.operators]
+        self.operators = [operator for _, operator in slots]
+        self.terms = Terms(
+            np.array([lag.source for lag, _ in slots], dtype=np.int64),
+            np.array([lag.lag for lag, _ in slots], dtype=np.int64),
+            np.array([operator.is_identity for operator in self.operators], dtype=bool),
+        )
+        self.weights = pack(self.operators, n)
+        self.depth = int(self.terms.lag.max(initial=0)) + 1
+
+        check_choice("presample", options["presample"], ("sample", "backcast", "lagged"))
+        self.first_is_given = options["presample"] == "sample"
+        decay = 0.94 ** np.arange(min(75, setup.nobs)) if options["presample"] == "backcast" else np.ones(setup.nobs)
+        self._start_weights = decay / decay.sum()
+
+        self.intercept_design = build_design(options["intercept"], "omega", setup.universe)
+        if not self.intercept_design.is_diagonal or not self.intercept_design.coefficients:
+            raise FormulaError(f"intercept={options['intercept']!r} must say who shares one, as by(sector) does.")
+        # One asset's intercept can be in its own units; a shared one can only be in the standardised ones.
+        per_asset = all(coefficient.per_asset for coefficient in self.intercept_design.coefficients)
+        self.omega_unit = setup.scale**2 if per_asset else np.ones(n)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The intercept, then one block per matrix."""
+        size = np.mean(self.setup.mean.held_resid**2, axis=0) / self.setup.scale**2 * self.omega_unit
+        blocks = [Block.of_design("omega", self.intercept_design, typical=0.01 * size, lower=MIN_OMEGA * size)]
+        for lag in self.lags:
+            # An asymmetry may be negative as far as the symmetric coefficient makes up for it.
+            blocks.append(Block.of_design(lag.name, lag.design, typical=0.05, lower=-np.inf if lag.source == NEGATIVES else 0))
+        return blocks
+
+    @cached_property
+    def constraints(self) -> list[Constraint]:
+        """A negative shock must not lower a variance, and persistence must stay below one."""
+        identity = sparse.eye_array(self.setup.n)
+        arch = {lag.lag: lag for lag in self.lags if lag.source == SQUARES}
+        constraints = []
+        for lag in self.lags:
+            if lag.source == NEGATIVES and lag.design.keys:
+                weights = {lag.name: -sparse.eye_array(lag.design.loading.shape[0], format="csr")}
+                if (other := arch.get(lag.lag)) and other.design.keys:
+                    same = np.array([[a == b for b in other.design.keys] for a in lag.design.keys], float)
+                    weights[other.name] = -sparse.kron(same, identity, format="csr")
+                constraints.append(Constraint(weights, 0.0))
+        shares = self._persistence_shares()
+        sums = {
+            lag.name: sparse.hstack([sparse.diags_array(row) for row in shares[lag.rows]], format="csr")
+            for lag in self.lags
+            if lag.design.keys
+        }
+        return [*constraints, Constraint(sums, MAX_PERSISTENCE)] if sums else constraints
+
+    def _persistence_shares(self) -> Array:
+        """Return what each coefficient counts for in the sum that must stay below one.
+
+        Row sums give the largest eigenvalue when linked assets have the same ones, and then spillovers count.
+        Otherwise a bound on row sums would exclude stationary models, so only the own coefficients are bounded.
+        """
+        ones = np.ones(self.setup.n)
+        row_sums = np.reshape([operator @ ones for operator in self.operators], (-1, self.setup.n))
+        shares = EXPECTED_SHARE[self.terms.source, None] * row_sums
+        rng = np.random.default_rng(0)
+        generic = self.coefs({lag.name: lag.design.table(rng.random(lag.design.loading.shape[1])) for lag in self.lags})
+        total = (shares * generic).sum(axis=0)
+        alike = all(np.allclose(op @ total, total * sums) for op, sums in zip(self.operators, row_sums, strict=True))
+        return shares if alike else shares * self.terms.is_own[:, None]
+
+    def spills(self, *sources: int) -> bool:
+        """Tell whether an asset's variance looks at another asset in any of these sources."""
+        return bool((np.isin(self.terms.source, sources) & ~self.terms.is_own).any())
+
+    def coefs(self, values: Values) -> Array:
+        """Stack the tables of all matrices."""
+        return np.vstack([np.zeros((0, self.setup.n)), *(values[lag.name] for lag in self.lags)])
+
+    def history(self, levels: Array) -> Array:
+        """Return a history whose squared drivers and variances all stand at `levels`, two rows."""
+        return np.repeat((EXPECTED_SHARE[:, None] * levels[[0, 0, 1]])[:, None], self.depth, axis=1)
+
+    def _levels(self, weights: Array, shocks: Array, driver: Array) -> Array:
+        level = panels.weighted_squares(weights, shocks)
+        return np.array([level if driver is shocks else panels.weighted_squares(weights, driver), level])
+
+    def start_levels(self, shocks: Array, driver: Array) -> Array:
+        """Return the levels before the sample: of the squared driver, and of the variance."""
+        carried = self.setup.carried.get("start_levels")
+        return self._levels(self._start_weights, shocks, driver) if carried is None else carried
+
+    def forward(self, values: Values, shocks: Array, driver: Array) -> VarianceRun:
+        """Filter the variances."""
+        coefs, intercept = self.coefs(values), values["omega"] / self.omega_unit
+        levels = self.start_levels(shocks, driver)
+        history, variances = self.history(levels), np.empty((len(shocks) + 1, shocks.shape[1]))
+        filter_variances(self.terms, self.weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
+        return VarianceRun(shocks, driver, coefs, intercept, levels, variances, history)
+
+    def backward(self, run: VarianceRun, tail_weight: Array, pull: Array | None, grads: Values) -> tuple[Array, Array | None]:
+        """Fill in this part's gradients, and return those in the shocks and in a separate driver."""
+        no_rows = np.empty((0, run.shocks.shape[1]))
+        separate = run.driver is not run.shocks
+        g_shocks, g_driver = np.empty_like(run.shocks), np.empty_like(run.driver) if separate else no_rows
+        g_intercept = np.zeros_like(run.intercept)
+        g_coefs, g_history = backpropagate(
+            self.terms,
+            self.weights,
+            run.coefs,
+            run.driver,
+            self.history(run.start_levels),
+            self.first_is_given,
+            run.variances,
+            run.shocks,
+            tail_weight,
+            no_rows if pull is None else pull,
+            g_shocks,
+            g_driver,
+            g_intercept,
+        )
+        grads["omega"] = g_intercept / self.omega_unit
+        grads.update({lag.name: g_coefs[lag.rows] for lag in self.lags})
+        if "start_levels" not in self.setup.carried:
+            slopes = EXPECTED_SHARE[:, None] * g_history.sum(axis=1)
+            if separate:
+                panels.weighted_squares_back(self._start_weights, run.driver, slopes[:VARIANCES].sum(axis=0), g_driver)
+            slope = slopes[VARIANCES] if separate else slopes.sum(axis=0)
+            panels.weighted_squares_back(self._start_weights, run.shocks, slope, g_shocks)
+        return g_shocks, g_driver if separate else None
+
+    def own_persistence(self, coefs: Array) -> Array:
+        """Return the sum of each asset's own coefficients."""
+        return (EXPECTED_SHARE[self.terms.source] * self.terms.is_own) @ coefs
+
+    def expected_matrices(self, coefs: Array, driver_map: Array | None) -> Array:
+        """Return, lag by lag, the matrix that takes expected variances forward.
+
+        `driver_map` takes variances to expected squared drivers, unless they are the same.
+        """
+        n = self.setup.n
+        matrices = np.zeros((self.depth, n, n))
+        for lag in self.lags:
+            matrix = EXPECTED_SHARE[lag.source] * lag.design.dense(coefs[lag.rows])
+            matrices[lag.lag] += matrix if driver_map is None or lag.source == VARIANCES else matrix @ driver_map
+        return matrices

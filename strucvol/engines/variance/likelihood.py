@@ -1,0 +1,140 @@
+"""The likelihood of ``V D R D V'``."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.parameters import Layout, Values
+from strucvol.engines.variance import curvature, starts
+from strucvol.engines.variance.correlation import Correlation, Distances
+from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
+from strucvol.engines.variance.filtered import FilteredVariances
+from strucvol.engines.variance.mixing import Mixing, NoMixing, Unmixed
+from strucvol.exceptions import InfeasibleError, listing
+from strucvol.kernels.panels import diagonal_density_terms
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One forward pass, with all that the backward pass needs."""
+
+    values: Values
+    unmixed: Unmixed
+    run: VarianceRun
+    correlated: Distances | None
+    distance: Array
+    loglikeobs: Array
+
+
+class VarianceLikelihood(Likelihood):
+    """Residuals are unmixed into shocks, whose variances follow `dynamics` and whose correlation is `correlation`.
+
+    Parameters
+    ----------
+    driven_by_returns : bool
+        Whether the residuals drive the variances, in place of the shocks.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        dynamics: Dynamics,
+        mixing: Mixing | None = None,
+        correlation: Correlation | None = None,
+        driven_by_returns: bool = False,
+    ) -> None:
+        self.setup, self.dynamics, self.correlation = setup, dynamics, correlation
+        self.mixing = mixing or NoMixing()
+        self.driven_by_returns = driven_by_returns and not isinstance(self.mixing, NoMixing)
+        blocks = [setup.mean.block, *self.mixing.blocks, *dynamics.blocks]
+        constraints = list(dynamics.constraints)
+        self.notes = list(self.mixing.notes)
+        if correlation:
+            blocks += correlation.blocks
+            constraints += correlation.constraints
+            self.notes += correlation.notes
+            self.moment_count = correlation.moment_count
+        self.layout = Layout([*blocks, setup.dist.block], constraints)
+
+    @cached_property
+    def _held_resid(self) -> Array:
+        resid = self.setup.mean.held_resid
+        return resid if (self.setup.scale == 1).all() else resid / self.setup.scale
+
+    def resid(self, values: Values) -> Array:
+        """Return the residuals in standardised units."""
+        return self.setup.mean.resid(values["mean"]) / self.setup.scale if self.setup.mean.joint else self._held_resid
+
+    def run(self, values: Values, determinant: bool = True) -> tuple[Unmixed, VarianceRun]:
+        """Recover the shocks and filter their variances."""
+        resid = self.resid(values)
+        unmixed = self.mixing.unmix(values, resid, determinant)
+        return unmixed, self.dynamics.forward(values, unmixed.shocks, resid if self.driven_by_returns else unmixed.shocks)
+
+    def evaluate(self, values: Values, determinant: bool = True) -> Evaluation:
+        """Run the forward pass."""
+        unmixed, run = self.run(values, determinant)
+        log_det, distance = np.empty(self.setup.nobs), np.empty(self.setup.nobs)
+        diagonal_density_terms(run.shocks, run.variances, log_det, distance)
+        if not np.isfinite(log_det).all():
+            culprits = self.setup.universe.tickers[~(np.isfinite(run.variances) & (run.variances > 0)).all(axis=0)]
+            raise InfeasibleError(f"The variance of {listing(culprits)} is not positive and finite on every date.")
+        correlated = None
+        if self.correlation:
+            correlated = self.correlation.evaluate(values, run.shocks / np.sqrt(run.variances[:-1]))
+            log_det, distance = log_det + correlated.log_det, correlated.distance
+        jacobian = unmixed.log_det - np.log(self.setup.scale).sum()
+        loglikeobs = self.setup.dist.log_density(values, distance) - 0.5 * log_det + jacobian
+        if not np.isfinite(loglikeobs).all():
+            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        return Evaluation(values, unmixed, run, correlated, distance, loglikeobs)
+
+    def backward(self, evaluation: Evaluation, tail_weight: Array | None = None) -> Array:
+        """Return the gradient in the flattened values. Given a `tail_weight`, that stands in for the distribution's."""
+        values, run, mean = evaluation.values, evaluation.run, self.setup.mean
+        grads = self.setup.dist.gradient(values, evaluation.distance)
+        if tail_weight is None:
+            tail_weight = self.setup.dist.tail_weight(values, evaluation.distance)
+        pull = None
+        if evaluation.correlated:
+            pull = evaluation.correlated.backward(tail_weight, grads, True) / np.sqrt(run.variances[:-1])
+            tail_weight = -np.ones(len(pull))
+        g_shocks, g_driver = self.dynamics.backward(run, tail_weight, pull, grads)
+        g_resid = evaluation.unmixed.backward(g_shocks, grads, mean.joint)
+        if mean.joint and g_resid is not None:
+            grads["mean"] = -(mean.products(g_resid if g_driver is None else g_resid + g_driver) / self.setup.scale).ravel()
+        return self.layout.flatten(grads)
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self.evaluate(self.layout.values(params)).loglikeobs
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        evaluation = self.evaluate(self.layout.values(params))
+        return float(evaluation.loglikeobs.sum()), self.layout.loading.T @ self.backward(evaluation)
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        return curvature.score_obs(self, params)[:, first:]
+
+    def hessian(self, params: Array, first: int = 0) -> Array:
+        return curvature.hessian(self, params)[first:]
+
+    def metric(self, params: Array, free: Array) -> sparse.csr_array:
+        return curvature.metric(self, params, free)
+
+    def starts(self, known: Array) -> list[Array]:
+        return starts.candidates(self, known)
+
+    def escape(self, params: Array) -> Array | None:
+        return starts.escape(self, params)
+
+    def embed(self, smaller: Likelihood, values: Values) -> Values:
+        if self.correlation and isinstance(smaller, VarianceLikelihood):
+            return self.correlation.embed(smaller.correlation, values)
+        return {}
+
+    def filter(self, params: Array) -> Filtered:
+        return FilteredVariances(self, self.layout.values(params))

@@ -1,0 +1,101 @@
+"""Start values for the variance engine, and the search for better maxima asset by asset."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.parameters import Values
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.univariate import fit_columns
+from strucvol.kernels.univariate import column_loglikes
+from strucvol.kernels.variance import SQUARES, VARIANCES
+
+if TYPE_CHECKING:
+    from strucvol.engines.variance.likelihood import VarianceLikelihood
+
+# (alpha, beta) in the basins that daily returns show: ordinary, very slow, short-lived, and nearly pure ARCH.
+BASINS = [(0.05, 0.92), (0.008, 0.99), (0.12, 0.7), (0.2, 0.1)]
+_WORTH_MOVING = 0.01
+
+
+def _own_rows(dynamics: Dynamics) -> dict[int, tuple[str, int]]:
+    """Return the block and row of the own coefficient on the first lag of each source."""
+    first_lags = (lag for lag in dynamics.lags if lag.lag == 0)
+    return {lag.source: (lag.name, lag.design.own_slot) for lag in first_lags if lag.design.own_slot is not None}
+
+
+def _is_per_asset(dynamics: Dynamics) -> bool:
+    """Tell whether every asset is free to have any GARCH(1, 1) of its own."""
+    n, rows = dynamics.setup.n, _own_rows(dynamics)
+    if SQUARES not in rows or VARIANCES not in rows:
+        return False
+    loadings = {block.name: block.loading for block in dynamics.blocks}
+    owners = [loadings[name][row * n : (row + 1) * n] for name, row in [("omega", 0), rows[SQUARES], rows[VARIANCES]]]
+    return all(len(np.unique(loading.indices)) >= n for loading in owners)
+
+
+def _garch_values(dynamics: Dynamics, omega: Array, alpha: Array | float, beta: Array | float) -> Values:
+    """Return the blocks' values for separate GARCH(1, 1) models, as far as the formulas allow."""
+    values = {block.name: np.zeros(block.shape) for block in dynamics.blocks}
+    values["omega"][0] = omega * dynamics.omega_unit
+    for source, coefs in ((SQUARES, alpha), (VARIANCES, beta)):
+        if place := _own_rows(dynamics).get(source):
+            values[place[0]][place[1]] = coefs
+    return values
+
+
+def candidates(likelihood: "VarianceLikelihood", known: Array) -> list[Array]:
+    """Start the mixing from constant variances, and the variances from separate or typical GARCH models."""
+    setup, dynamics, layout = likelihood.setup, likelihood.dynamics, likelihood.layout
+    values: Values = {"mean": setup.mean.held.ravel()} if setup.mean.joint else {}
+    resid = likelihood.resid(values)
+    values |= likelihood.mixing.start(resid)
+    values = layout.values(np.where(np.isnan(known), layout.nearest(values), known))
+    shocks = likelihood.mixing.unmix(values, resid, determinant=False).shocks
+    driver = resid if likelihood.driven_by_returns else shocks
+
+    if _is_per_asset(dynamics):
+        first = dynamics.start_levels(shocks, driver)[1]
+        options = [_garch_values(dynamics, *fit_columns(driver, shocks, first, BASINS[:1])[0])]
+    else:
+        level, driver_level, own = (shocks**2).mean(axis=0), (driver**2).mean(axis=0), _own_rows(dynamics)
+        pairs = dict.fromkeys((alpha * (SQUARES in own), beta * (VARIANCES in own)) for alpha, beta in BASINS[:3])
+        ratio = np.mean(level / driver_level)
+        options = [_garch_values(dynamics, level * (1 - a - b), a * ratio, b) for a, b in pairs]
+    return [_complete(likelihood, values | option, known) for option in options]
+
+
+def _complete(likelihood: "VarianceLikelihood", values: Values, known: Array) -> Array:
+    """Add the correlation and the distribution, given the variances."""
+    layout = likelihood.layout
+    if likelihood.correlation or likelihood.setup.dist.block.coefficients:
+        values = layout.values(layout.nearest(values))
+        run = likelihood.run(values, determinant=False)[1]
+        z = run.shocks / np.sqrt(run.variances[:-1])
+        distance = (z**2).sum(axis=1)
+        if likelihood.correlation:
+            values |= likelihood.correlation.start(z)
+            distance = likelihood.correlation.evaluate(values, z).distance
+        values |= likelihood.setup.dist.start(distance)
+    return np.where(np.isnan(known), layout.nearest(values), known)
+
+
+def escape(likelihood: "VarianceLikelihood", params: Array) -> Array | None:
+    """Move each asset whose shocks another GARCH(1, 1) fits better to that one."""
+    dynamics, layout = likelihood.dynamics, likelihood.layout
+    if not _is_per_asset(dynamics):
+        return None
+    evaluation = likelihood.evaluate(layout.values(params))
+    values, run, shocks = evaluation.values, evaluation.run, evaluation.run.shocks
+    if likelihood.setup.dist.block.coefficients:
+        # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
+        shocks = shocks * np.sqrt(likelihood.setup.dist.tail_weight(values, evaluation.distance))[:, None]
+    coefs, rival = fit_columns(run.driver, shocks, run.variances[0], BASINS)
+    level = run.start_levels[1]
+    current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+    better = rival > current + _WORTH_MOVING
+    if not better.any():
+        return None
+    moved = {name: np.where(better, table, values[name]) for name, table in _garch_values(dynamics, *coefs).items()}
+    return layout.nearest(values | moved)

@@ -1,0 +1,91 @@
+"""Separate GARCH(1, 1) fits of many columns at once, each with its own step lengths.
+
+A single asset's likelihood often has several maxima. Searching them here costs a few passes over the panel, where
+restarting the joint fit for each combination could never finish.
+"""
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.quadratic import positive_definite
+from strucvol.engines.variance.dynamics import MAX_PERSISTENCE, MIN_OMEGA
+from strucvol.kernels.univariate import column_derivatives, column_loglikes
+from strucvol.kernels.variance import SQUARES, VARIANCES, Terms, filter_variances
+from strucvol.structure.weights import Operator, pack
+
+_TERMS = Terms(np.array([SQUARES, VARIANCES], np.int64), np.zeros(2, np.int64), np.ones(2, bool))
+_OWN = pack([Operator.identity(1)] * 2, 1)
+# The search runs over omega, the persistence and alpha's share of it, in which the constraints are a box.
+_LOWER, _UPPER = np.array([[10 * MIN_OMEGA], [0], [0]]), np.array([[np.inf], [MAX_PERSISTENCE], [1]])
+_TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
+_MAX_ROUNDS, _TOLERANCE = 40, 1e-3
+
+
+def fit_columns(driver: Array, shocks: Array, first: Array, starts: list[tuple[float, float]]) -> tuple[Array, Array]:
+    """Return each column's best (omega, alpha, beta) from several (alpha, beta), and its log-likelihood.
+
+    `first` is the first date's variance. The log-likelihood has no constants.
+    """
+    level = np.einsum("ti,ti->i", shocks, shocks) / len(shocks)
+    unit_shocks = shocks / np.sqrt(level)
+    unit_driver = unit_shocks if driver is shocks else driver / np.sqrt(level)
+    best, best_value = np.zeros((3, len(level))), np.full(len(level), -np.inf)
+    for alpha, beta in starts:
+        point = np.repeat([[1 - alpha - beta], [alpha + beta], [alpha / (alpha + beta)]], len(level), axis=1)
+        value = _climb(unit_driver, unit_shocks, first / level, point)
+        better = value > best_value
+        best[:, better], best_value[better] = point[:, better], value[better]
+    coefs = _natural(best)
+    coefs[0] *= level
+    return coefs, best_value - 0.5 * len(shocks) * np.log(level)
+
+
+def _natural(point: Array) -> Array:
+    omega, persistence, share = point
+    return np.array([omega, persistence * share, persistence * (1 - share)])
+
+
+def _climb(driver: Array, shocks: Array, first: Array, best: Array) -> Array:
+    """Move `best` to a maximum in place by Newton steps, and return the values there."""
+    n = len(first)
+    value, step, gain = np.full(n, -np.inf), np.zeros((3, n)), np.full(n, np.inf)
+    active = np.arange(n)
+    for _ in range(_MAX_ROUNDS):
+        trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
+        coefs, history = np.ascontiguousarray(_natural(trial)), np.tile(first[active], (3, 1, 1))
+        variances = np.empty((len(shocks) + 1, len(active)))
+        filter_variances(_TERMS, _OWN, coefs[1:], coefs[:1], driver, history, True, 0, variances)
+        trial_value = column_loglikes(shocks, variances)
+        rose = np.isfinite(trial_value) & (trial_value > value[active])
+        newton, promise = _newton_step(trial[:, rose], column_derivatives(driver, shocks, variances, coefs[2])[:, rose])
+        moved, stuck = active[rose], active[~rose]
+        best[:, moved], value[moved], step[:, moved], gain[moved] = trial[:, rose], trial_value[rose], newton, promise
+        step[:, stuck] *= 0.3
+        gain[stuck] *= 0.3
+        going = gain[active] > _TOLERANCE
+        if not going.any():
+            break
+        if going.mean() < 0.5:
+            same, active = driver is shocks, active[going]
+            shocks = np.compress(going, shocks, axis=1)
+            driver = shocks if same else np.compress(going, driver, axis=1)
+    return value
+
+
+def _newton_step(point: Array, derivatives: Array) -> tuple[Array, Array]:
+    _, persistence, share = point
+    zero, one = np.zeros_like(share), np.ones_like(share)
+    chain = np.array([[one, zero, zero], [zero, share, persistence], [zero, 1 - share, -persistence]]).transpose(2, 0, 1)
+    gradient = np.einsum("nij,in->nj", chain, derivatives[:3])
+    curvature = chain.swapaxes(1, 2) @ derivatives[_TRIANGLE].transpose(2, 0, 1) @ chain
+    curvature[:, [1, 2], [2, 1]] -= (derivatives[1] - derivatives[2])[:, None]
+    at_lower, at_upper = (point <= _LOWER).T, (point >= _UPPER).T
+    free = ~((at_lower & (gradient < 0)) | (at_upper & (gradient > 0)))
+    for _ in range(2):  # a step may lead out of the box where the gradient does not
+        metric = positive_definite(curvature * free[:, :, None] * free[:, None, :])
+        step = np.linalg.solve(metric, (gradient * free)[:, :, None])[:, :, 0] * free
+        free &= ~((at_lower & (step < 0)) | (at_upper & (step > 0)))
+    # Far from a maximum the quadratic model means little: limit how much omega, 1 - persistence and the share change.
+    room = np.maximum(np.array([point[0], 1 - persistence, share]).T, [1e-4, 1e-3, 3e-3])
+    length = 1 / np.maximum(1, np.maximum(step / room / [3, 0.8, 3], -step / room / [0.8, 3, 0.8]).max(axis=1))
+    return (step * length[:, None]).T, np.einsum("ni,ni->n", gradient, step)

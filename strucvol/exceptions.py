@@ -1,0 +1,78 @@
+"""Errors and warnings, each under one base class."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+
+
+class StrucvolError(ValueError):
+    """Base class of every error that the library raises on purpose."""
+
+
+class DataError(StrucvolError):
+    """The returns, regressors or asset table cannot be used as they are."""
+
+
+class FormulaError(StrucvolError):
+    """A formula cannot be read, or does not fit the asset table."""
+
+
+class InferenceError(StrucvolError):
+    """A test or a standard error cannot be computed for this fit."""
+
+
+class InfeasibleError(StrucvolError):
+    """The parameters give no valid covariance matrix."""
+
+
+class StrucvolWarning(UserWarning):
+    """Base class of every warning that the library gives."""
+
+
+class DataWarning(StrucvolWarning):
+    """The data are usable, but probably not what was meant."""
+
+
+class ConvergenceWarning(StrucvolWarning):
+    """The optimiser stopped before it met the first-order conditions."""
+
+
+class DegenerateFitWarning(StrucvolWarning):
+    """The estimates are unfit for forecasting, or the data do not identify them."""
+
+
+def warn(message: str, category: type[StrucvolWarning]) -> None:
+    """Warn at the first line outside the library, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and _is_internal(frame.f_code.co_filename):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _is_internal(filename: str) -> bool:
+    path = Path(filename)
+    in_library = path.is_relative_to(_PACKAGE) and not path.is_relative_to(_PACKAGE / "tests")
+    return in_library or path.name == "functools.py"
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not among an option's choices."""
+    allowed = list(choices)
+    if not isinstance(value, str) or value not in allowed:
+        raise StrucvolError(f"{option}={value!r} is not available. Use one of {', '.join(map(repr, allowed))}.")
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise StrucvolError(f"{option} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Standard errors and tests: arrays in, test results out."""

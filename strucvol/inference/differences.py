@@ -1,0 +1,38 @@
+"""Central differences of analytic gradients and of per-date densities."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.exceptions import InfeasibleError
+
+_RELATIVE_STEP = 1e-6
+
+
+def step_sizes(x: Array, typical: Array) -> Array:
+    """Return a step for each entry, small beside both its value and its typical size."""
+    return _RELATIVE_STEP * np.maximum(np.abs(x), typical)
+
+
+def half_difference(function: Callable[[Array], Array], x: Array, move: Array) -> Array:
+    """Return ``(f(x + move) - f(x - move)) / 2``, or a one-sided difference where one side is infeasible."""
+    try:
+        ahead = function(x + move)
+    except InfeasibleError:
+        return function(x) - function(x - move)
+    try:
+        return (ahead - function(x - move)) / 2
+    except InfeasibleError:
+        return ahead - function(x)
+
+
+def jacobian(function: Callable[[Array], Array], x: Array, typical: Array, columns: Iterable[int]) -> Array:
+    """Differentiate a vector function in some entries of `x`: one column for each."""
+    steps = step_sizes(x, typical)
+    slopes = []
+    for j in columns:
+        move = np.zeros(len(x))
+        move[j] = steps[j]
+        slopes.append(half_difference(function, x, move) / steps[j])
+    return np.array(slopes).T

@@ -1,0 +1,58 @@
+"""What a test returns."""
+
+from dataclasses import dataclass, field
+from html import escape
+
+import pandas as pd
+from scipy import stats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TestResult:
+    """The outcome of a hypothesis test.
+
+    Attributes
+    ----------
+    name : str
+        The test and its form.
+    null : str
+        The null hypothesis in words.
+    statistic : float
+        The test statistic.
+    df : int or None
+        Degrees of freedom. None if the statistic is not chi-square.
+    pvalue : float
+        The probability under the null of a statistic at least as extreme.
+    table : DataFrame or None
+        The parts of a joint test, one per row.
+    notes : tuple of str
+        What else a reader must know.
+    """
+
+    __test__ = False  # not a test case, whatever pytest makes of the name
+
+    name: str
+    null: str
+    statistic: float
+    df: int | None
+    pvalue: float
+    table: pd.DataFrame | None = None
+    notes: tuple[str, ...] = field(default=())
+
+    def _lines(self) -> list[str]:
+        df = "" if self.df is None else f", df = {self.df}"
+        return [self.name, f"Null: {self.null}", f"statistic = {self.statistic:.3f}{df}, p-value = {self.pvalue:.4f}"]
+
+    def __repr__(self) -> str:
+        table = [] if self.table is None else ["", self.table.to_string(float_format="{:.4f}".format, na_rep="-")]
+        return "\n".join([*self._lines(), *table, *self.notes])
+
+    def _repr_html_(self) -> str:
+        table = "" if self.table is None else self.table.to_html(float_format="{:.4f}".format, na_rep="-")
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<p>{'<br>'.join(map(escape, self._lines()))}</p>{table}{notes}"
+
+
+def chi_square_test(name: str, null: str, statistic: float, df: int) -> TestResult:
+    """Refer a statistic to the chi-square distribution."""
+    return TestResult(name, null, float(statistic), int(df), float(stats.chi2.sf(statistic, df)))

@@ -1,0 +1,71 @@
+"""Single passes over dates x assets arrays, where NumPy would make temporaries."""
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.kernels.compiler import kernel
+
+_LOG_CHUNK = 64
+
+
+@kernel
+def subtract_combination(base: Array, coefs: Array, panels: Array, out: Array) -> None:
+    """Set ``out = base - sum_k coefs[k] * panels[k]``, with one coefficient per column."""
+    for t in range(base.shape[0]):
+        for i in range(base.shape[1]):
+            out[t, i] = base[t, i]
+        for k in range(coefs.shape[0]):
+            for i in range(base.shape[1]):
+                out[t, i] -= coefs[k, i] * panels[k, t, i]
+
+
+@kernel
+def column_products(panels: Array, other: Array) -> Array:
+    """Return ``sum_t panels[k, t] * other[t]`` for each k."""
+    out = np.zeros((panels.shape[0], other.shape[1]))
+    for t in range(other.shape[0]):
+        for k in range(panels.shape[0]):
+            for i in range(other.shape[1]):
+                out[k, i] += panels[k, t, i] * other[t, i]
+    return out
+
+
+@kernel
+def weighted_squares(weights: Array, x: Array) -> Array:
+    """Return ``sum_t weights[t] * x[t]**2`` over the first ``len(weights)`` dates."""
+    out = np.zeros(x.shape[1])
+    for t in range(len(weights)):
+        for i in range(x.shape[1]):
+            out[i] += weights[t] * x[t, i] * x[t, i]
+    return out
+
+
+@kernel
+def weighted_squares_back(weights: Array, x: Array, slope: Array, out: Array) -> None:
+    """Add to `out` the gradient in `x` of ``slope @ weighted_squares(weights, x)``."""
+    for t in range(len(weights)):
+        for i in range(x.shape[1]):
+            out[t, i] += 2.0 * weights[t] * slope[i] * x[t, i]
+
+
+@kernel
+def diagonal_density_terms(shocks: Array, variances: Array, log_det: Array, distance: Array) -> None:
+    """Set each date's ``sum(log h)`` and ``sum(shock**2 / h)``. The former is NaN unless every h is positive."""
+    n = shocks.shape[1]
+    for t in range(shocks.shape[0]):
+        logs, squares, invalid = 0.0, 0.0, 0
+        for start in range(0, n, _LOG_CHUNK):
+            chunk = range(np.uint64(start), np.uint64(min(start + _LOG_CHUNK, n)))
+            product = 1.0
+            for i in chunk:
+                product *= variances[t, i]
+                squares += shocks[t, i] * shocks[t, i] / variances[t, i]
+                invalid += variances[t, i] <= 0.0
+            # One logarithm serves the whole chunk, unless the product nears the ends of the range.
+            if 1e-290 < product < 1e290:
+                logs += np.log(product)
+            else:
+                for i in chunk:
+                    logs += np.log(variances[t, i])
+        log_det[t] = np.nan if invalid else logs
+        distance[t] = squares

@@ -1,0 +1,58 @@
+"""Derivatives of separate Gaussian GARCH(1, 1) likelihoods, one per column, for the search of start values."""
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.kernels.compiler import kernel
+
+_DATES_PER_LOG = 16
+
+
+@kernel
+def column_loglikes(shocks: Array, variances: Array) -> Array:
+    """Return each column's log-likelihood, without constants, for shocks of about unit size."""
+    nobs, n = shocks.shape
+    total, product = np.zeros(n), np.ones(n)
+    for t in range(nobs):
+        for i in range(n):
+            product[i] *= variances[t, i]
+            total[i] += shocks[t, i] * shocks[t, i] / variances[t, i]
+        if (t + 1) % _DATES_PER_LOG == 0 or t == nobs - 1:
+            for i in range(n):
+                total[i] += np.log(product[i])
+                product[i] = 1.0
+    for i in range(n):
+        total[i] *= -0.5
+    return total
+
+
+@kernel
+def column_derivatives(driver: Array, shocks: Array, variances: Array, beta: Array) -> Array:
+    """Return the gradient in (omega, alpha, beta), then the lower triangle of minus the Hessian: shape (9, n)."""
+    nobs, n = shocks.shape
+    # One array for the sums and for the derivatives of h lets the compiler rule out overlaps, and vectorise.
+    work = np.zeros((15, n))
+    for t in range(1, nobs):
+        for i in range(n):
+            work[12, i] = beta[i] * work[12, i] + work[9, i]
+            work[13, i] = beta[i] * work[13, i] + work[10, i]
+            work[14, i] = beta[i] * work[14, i] + 2.0 * work[11, i]
+        for i in range(n):
+            work[9, i] = beta[i] * work[9, i] + 1.0
+            work[10, i] = beta[i] * work[10, i] + driver[t - 1, i] * driver[t - 1, i]
+            work[11, i] = beta[i] * work[11, i] + variances[t - 1, i]
+        for i in range(n):
+            precision = 1.0 / variances[t, i]
+            ratio = shocks[t, i] * shocks[t, i] * precision
+            slope, bend = 0.5 * (ratio - 1.0) * precision, (ratio - 0.5) * precision * precision
+            d_omega, d_alpha, d_beta = work[9, i], work[10, i], work[11, i]
+            work[0, i] += slope * d_omega
+            work[1, i] += slope * d_alpha
+            work[2, i] += slope * d_beta
+            work[3, i] += bend * d_omega * d_omega
+            work[4, i] += bend * d_alpha * d_omega
+            work[5, i] += bend * d_alpha * d_alpha
+            work[6, i] += bend * d_beta * d_omega - slope * work[12, i]
+            work[7, i] += bend * d_beta * d_alpha - slope * work[13, i]
+            work[8, i] += bend * d_beta * d_beta - slope * work[14, i]
+    return work[:9]

@@ -1,0 +1,1 @@
+"""Weights, formulas and the matrices that they describe."""

@@ -1,0 +1,183 @@
+"""From a formula to named coefficients on weight matrices."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.exceptions import FormulaError, listing
+from strucvol.structure.formula import OWN, Factor, Term, parse
+from strucvol.structure.identification import independent_coefficients, row_grams
+from strucvol.structure.universe import Universe
+from strucvol.structure.weights import Operator
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """One parameter's name, and the family of parameters that a summary groups it with."""
+
+    name: str
+    family: str
+    per_asset: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The matrix ``sum_k diag(c[k]) @ W_k``, where the table ``c`` is linear in the parameters.
+
+    Attributes
+    ----------
+    terms : list of Term
+        The formula's terms, less those that a finer sharing absorbs.
+    operators : list of Operator
+        The distinct matrices ``W_k``.
+    keys : list
+        What identifies each matrix across formulas.
+    loading : sparse array
+        Maps the parameters to ``c``, flattened by rows.
+    dropped : list of str
+        The names of the coefficients that the data cannot identify.
+    notes : list of str
+        The same in words, with the reasons.
+    origin : tuple
+        The model's option that holds the formula, and its position if the option is a list.
+    """
+
+    terms: list[Term]
+    operators: list[Operator]
+    keys: list[frozenset[Factor]]
+    loading: sparse.csr_array
+    coefficients: list[Coefficient]
+    dropped: list[str]
+    notes: list[str]
+    n: int
+    origin: tuple[str, int | None]
+
+    @cached_property
+    def own_slot(self) -> int | None:
+        """Which matrix is the identity."""
+        return next((k for k, operator in enumerate(self.operators) if operator.is_identity), None)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether no asset looks at another."""
+        return all(operator.is_identity for operator in self.operators)
+
+    def table(self, params: Array) -> Array:
+        """Return ``c``: one row per matrix, one column per asset."""
+        return (self.loading @ params).reshape(-1, self.n)
+
+    def dense(self, table: Array) -> Array:
+        """Form the matrix from its table of coefficients."""
+        matrix = np.zeros((self.n, self.n))
+        for coefs, operator in zip(table, self.operators, strict=True):
+            matrix += coefs[:, None] * operator.dense()
+        return matrix
+
+    def inner_products(self, other: "Design") -> sparse.csr_array:
+        """Return the inner products of the matrices that this design's parameters and another's multiply."""
+        if not self.operators or not other.operators:
+            return sparse.csr_array((len(self.coefficients), len(other.coefficients)))
+        rows = [[sparse.diags_array(a.row_products(b)) for b in other.operators] for a in self.operators]
+        return sparse.csr_array(self.loading.T @ sparse.block_array(rows) @ other.loading)
+
+
+def lagged_designs(formulas: str | Sequence[str] | None, option: str, universe: Universe) -> dict[str, Design]:
+    """Build one design per lag, named ``arch``, ``arch2`` and so on."""
+    if formulas is None:
+        return {}
+    if not isinstance(formulas, list | tuple):
+        return {option: build_design(formulas, option, universe)}  # type: ignore[arg-type]
+    names = [option if lag == 0 else f"{option}{lag + 1}" for lag in range(len(formulas))]
+    return {name: build_design(formulas[lag], name, universe, origin=(option, lag)) for lag, name in enumerate(names)}
+
+
+def build_design(
+    formula: str, option: str, universe: Universe, *, hollow: bool = False, origin: tuple[str, int | None] | None = None
+) -> Design:
+    """Build the design whose parameters' names start with `option`. A `hollow` matrix has no own effect."""
+    origin = origin or ({"spatial": "formula", "omega": "intercept"}.get(option, option), None)
+    written = parse(formula, origin[0])
+    terms = [term for term in written if term.factors or not hollow]
+    notes = []
+    if hollow and not terms and any(term.by for term in written):
+        notes.append(f"{option}: by(...) alone shares the own effect, and this matrix has none. Try market:by(...).")
+    sharings = {term: universe.sharing(term) for term in terms}
+    terms = _without_absorbed(list(sharings), {term: codes for term, (codes, _) in sharings.items()})
+
+    slots: dict[frozenset[Factor], int] = {}
+    operators = []
+    for term in terms:
+        if term.matrix_key not in slots:
+            slots[term.matrix_key] = len(operators)
+            operators.append(universe.operator(term))
+    slot_of = [slots[term.matrix_key] for term in terms]
+    kept = independent_coefficients(row_grams(operators, universe.n), slot_of, [sharings[t][0] for t in terms])
+
+    used = sorted({slot for slot, keep in zip(slot_of, kept, strict=True) if keep.any()})
+    coefficients: list[Coefficient] = []
+    dropped: list[str] = []
+    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+    names = _names(option, terms, [sharings[term][1] for term in terms])
+    for term, slot, keep, labels in zip(terms, slot_of, kept, names, strict=True):
+        codes, levels = sharings[term]
+        reaches = operators[slot].has_neighbours
+        if keep.any():
+            assets = np.flatnonzero(keep[codes] & reaches)
+            rows.append(used.index(slot) * universe.n + assets)
+            columns.append(len(coefficients) + (np.cumsum(keep) - 1)[codes[assets]])
+        family = _label(option, term, "")
+        coefficients += [Coefficient(labels[j], family, term.per_asset) for j in np.flatnonzero(keep)]
+        dropped += [labels[j] for j in np.flatnonzero(~keep)]
+        notes += _drop_notes(family, levels, keep, np.bincount(codes, reaches, len(levels)) > 0)
+    row, column = np.concatenate(rows), np.concatenate(columns)
+    loading = sparse.csr_array((np.ones(len(row)), (row, column)), shape=(len(used) * universe.n, len(coefficients)))
+    keys = [key for key, slot in slots.items() if slot in used]
+    return Design(terms, [operators[slot] for slot in used], keys, loading, coefficients, dropped, notes, universe.n, origin)
+
+
+def _without_absorbed(terms: list[Term], codes: dict[Term, Array]) -> list[Term]:
+    """Remove each term whose sharing is coarser than another's on the same matrix."""
+
+    def absorbs(finer: Term, coarser: Term) -> bool:
+        pairs = set(zip(codes[finer].tolist(), codes[coarser].tolist(), strict=True))
+        return finer.matrix_key == coarser.matrix_key and len(pairs) == len(set(codes[finer].tolist()))
+
+    kept = list(terms)
+    # Of two equal sharings, the more explicit one stays, so that one asset still gives arch[own, TICKER].
+    for term in sorted(reversed(terms), key=lambda term: (term.per_asset, len(term.by))):
+        if any(other != term and absorbs(other, term) for other in kept):
+            kept.remove(term)
+    return kept
+
+
+def _label(option: str, term: Term, level: str) -> str:
+    parts = [] if option == "omega" and term.name == OWN else [term.name]
+    inside = ", ".join([*parts, level] if level else parts)
+    return f"{option}[{inside}]" if inside else option
+
+
+def _names(option: str, terms: list[Term], levels: list[list[str]]) -> list[list[str]]:
+    names = [[_label(option, term, level) for level in own] for term, own in zip(terms, levels, strict=True)]
+    counts = Counter(name for own in names for name in own)
+    for k, term in enumerate(terms):
+        if any(counts[name] > 1 for name in names[k]):
+            columns = ":".join(factor.code for factor in term.by)
+            names[k] = [_label(option, term, f"{columns}={level}") for level in levels[k]]
+    repeated = [name for name, count in Counter(name for own in names for name in own).items() if count > 1]
+    if repeated:
+        raise FormulaError(f"Different coefficients would share the name {listing(repeated)}. Rename those labels.")
+    return names
+
+
+def _drop_notes(family: str, levels: list[str], keep: Array, reaches: Array) -> list[str]:
+    notes = []
+    for lost, reason in ((~reaches, "no neighbours"), (reaches & ~keep, "the other terms already span it")):
+        if lost.any():
+            who = f" for {listing(np.array(levels, dtype=object)[lost])}" if levels != [""] else ""
+            notes.append(f"Dropped {family}{who}: {reason}.")
+    return notes

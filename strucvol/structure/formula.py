@@ -1,0 +1,146 @@
+"""Reading a formula into terms. Nothing in a formula is ever evaluated as Python."""
+
+import ast
+import re
+from dataclasses import dataclass, field, replace
+
+from patsy import ModelDesc, PatsyError
+
+from strucvol.exceptions import FormulaError
+
+MAX_LENGTH = 2_000
+MAX_DEPTH = 12
+MAX_PRODUCTS = 10  # each * can double the number of terms
+OWN = "own"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A name such as ``sector``, or a call such as ``qcut(market_cap, 3)``."""
+
+    name: str
+    code: str = field(compare=False)
+    is_call: bool = False
+    args: tuple["Factor | str | float", ...] = ()
+    keywords: tuple[tuple[str, "Factor | str | float"], ...] = ()
+
+
+MARKET = Factor("market", "market")
+ASSET = Factor("asset", "asset")
+
+
+@dataclass(frozen=True)
+class Term:
+    """A weight matrix (the identity if there are no factors), and who shares its coefficient."""
+
+    factors: tuple[Factor, ...] = ()
+    by: tuple[Factor, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The matrix's name in parameter names."""
+        return ":".join(factor.code for factor in self.factors) or OWN
+
+    @property
+    def matrix_key(self) -> frozenset[Factor]:
+        """Equal for terms on the same matrix. ``market`` limits nothing in an interaction."""
+        return frozenset(self.factors) - {MARKET} or frozenset(self.factors)
+
+    @property
+    def per_asset(self) -> bool:
+        """Whether each asset has its own coefficient."""
+        return ASSET in self.by
+
+    def shared_by(self, *by: Factor) -> "Term":
+        """Return the same matrix with another sharing."""
+        return replace(self, by=by)
+
+    def __str__(self) -> str:
+        sharing = [f"by({', '.join(factor.code for factor in self.by)})"] if self.by else []
+        return ":".join([factor.code for factor in self.factors] + sharing) or "1"
+
+
+def unparse(terms: list[Term]) -> str:
+    """Write a formula that gives exactly these terms."""
+    return " + ".join(["0", *map(str, terms)])
+
+
+def parse(formula: str, option: str = "formula") -> list[Term]:
+    """Split a formula into its terms, in the order written. `option` names it in messages."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"{option} must be a string such as 'market + sector', not {type(formula).__name__}.")
+    where = f"{option}={formula[:80]!r}"
+    _check_size(formula, where)
+    try:
+        description = ModelDesc.from_formula(formula)
+    except PatsyError as error:
+        raise FormulaError(f"Cannot read {where}: {error.message}.") from None
+    except Exception as error:  # patsy lets the tokenizer's errors and its own assertions through
+        raise FormulaError(f"Cannot read {where}: check its brackets and quotes. {_QUOTE_HINT}") from error
+    if description.lhs_termlist:
+        raise FormulaError(f"{where} has a left side. Give only what follows the '~'.")
+    return [_term([_factor(factor.code, where) for factor in term.factors], where) for term in description.rhs_termlist]
+
+
+_QUOTE_HINT = "Write a column whose name has spaces or symbols as Q('the name')."
+_STRINGS = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+
+
+def _check_size(formula: str, where: str) -> None:
+    if len(formula) > MAX_LENGTH:
+        raise FormulaError(f"{where} has {len(formula):,} characters; the limit is {MAX_LENGTH:,}.")
+    bare = _STRINGS.sub("", formula)
+    if "#" in bare:
+        raise FormulaError(f"{where} has a '#', which would hide the rest of it. {_QUOTE_HINT}")
+    depth = 0
+    for character in bare:
+        depth += (character in "([{") - (character in ")]}")
+        if depth > MAX_DEPTH:
+            raise FormulaError(f"{where} nests brackets more than {MAX_DEPTH} deep. Write its terms out.")
+    powers = [int(power[:6]) for power in re.findall(r"\*\*[\s(]*(\d+)", bare)]
+    products = bare.count("*") - 2 * len(powers) + len(re.findall(r"\)\s*:\s*\(", bare))
+    if products + sum(2 * power for power in powers) > MAX_PRODUCTS:
+        raise FormulaError(f"{where} expands to too many terms. List the interactions that you need with ':'.")
+
+
+def _factor(code: str, where: str) -> Factor:
+    try:
+        node = ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        raise FormulaError(f"Cannot read {code!r} in {where}. {_QUOTE_HINT}") from None
+    value = _interpret(node, code, where)
+    if not isinstance(value, Factor):
+        raise FormulaError(f"{code} in {where} is not a term. {_QUOTE_HINT}")
+    return value
+
+
+def _interpret(node: ast.expr, code: str, where: str) -> Factor | str | float:
+    match node:
+        case ast.Name(id=name):
+            return Factor(name, name)
+        case ast.Constant(value=str() | int() | float() as value):
+            return value
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+            return -number
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords) if all(k.arg for k in keywords):
+            return Factor(
+                name,
+                ast.unparse(node),
+                is_call=True,
+                args=tuple(_interpret(arg, code, where) for arg in args),
+                keywords=tuple((str(k.arg), _interpret(k.value, code, where)) for k in keywords),
+            )
+    raise FormulaError(f"{code!r} in {where} is not a column or a call of a formula function. {_QUOTE_HINT}")
+
+
+def _term(factors: list[Factor], where: str) -> Term:
+    matrix, by = [], []
+    for factor in factors:
+        if not (factor.is_call and factor.name == "by"):
+            matrix.append(factor)
+            continue
+        columns = [arg for arg in factor.args if isinstance(arg, Factor)]
+        if factor.keywords or not columns or len(columns) < len(factor.args):
+            raise FormulaError(f"{factor.code} in {where} must list columns, as in by(sector, size) or by(asset).")
+        by += [column for column in columns if column != MARKET]
+    return Term(tuple(dict.fromkeys(matrix)), (ASSET,) if ASSET in by else tuple(dict.fromkeys(by)))

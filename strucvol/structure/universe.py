@@ -1,0 +1,178 @@
+"""What is known about the assets, and the labels and matrices that formula factors make of it."""
+
+import difflib
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array
+from strucvol.exceptions import DataError, DataWarning, FormulaError, listing, warn
+from strucvol.structure.formula import ASSET, MARKET, Factor, Term
+from strucvol.structure.weights import Operator, label_codes
+
+_LABEL_FUNCTIONS = ("C", "Q", "qcut")
+
+
+class Universe:
+    """The asset table, matched to the tickers of the returns.
+
+    Parameters
+    ----------
+    tickers : Index
+        The columns of the returns.
+    assets : DataFrame or None
+        One row per ticker, in any order. Extra rows are ignored.
+    """
+
+    def __init__(self, tickers: pd.Index, assets: pd.DataFrame | None) -> None:
+        self.tickers = tickers
+        self.n = len(tickers)
+        self.table = None if assets is None else _align(assets, tickers)
+        self.notes: list[str] = []
+        self._labels: dict[Factor, pd.Categorical] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """The tickers as they appear in parameter names."""
+        return [":".join(map(str, ticker)) if isinstance(ticker, tuple) else str(ticker) for ticker in self.tickers]
+
+    def column(self, factor: Factor | str | float) -> pd.Series:
+        """Look up a bare or quoted column name."""
+        name = _column_name(factor)
+        if self.table is None:
+            raise FormulaError(f"The formula uses the column {name!r}, but there is no asset table. Pass assets=.")
+        if name not in self.table.columns:
+            known = [str(column) for column in self.table.columns]
+            close = difflib.get_close_matches(name, [*known, "market"], n=1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            raise FormulaError(f"assets has no column {name!r}. {hint}Its columns are: {listing(known, 20)}.")
+        values = self.table[name]
+        if isinstance(values, pd.DataFrame):
+            raise DataError(f"assets has several columns called {name!r}. Keep one.")
+        return values
+
+    def numbers(self, factor: Factor | str | float, user: str) -> Array:
+        """Look up a numeric column for the function `user`. Missing values are NaN."""
+        values = self.column(factor)
+        if not pd.api.types.is_numeric_dtype(values):
+            raise FormulaError(f"{user} needs numbers, but the column {values.name!r} holds {values.dtype}.")
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        if np.isinf(numbers).any():
+            culprits = listing(self.tickers[np.isinf(numbers)])
+            raise DataError(f"The column {values.name!r} is infinite for {culprits}. Give a number, or leave it empty.")
+        return numbers
+
+    def labels(self, factor: Factor) -> pd.Categorical:
+        """Return the group of each asset under one factor."""
+        if factor not in self._labels:
+            labels = self._labels[factor] = self._make_labels(factor)
+            if labels.isna().any():
+                self.notes.append(
+                    f"No {factor.code} label for {listing(self.tickers[labels.isna()])}: "
+                    "such an asset has no neighbours and shares no coefficient under it."
+                )
+        return self._labels[factor]
+
+    def label_factors(self, term: Term) -> tuple[Factor, ...]:
+        """Return those of a term's factors that sort the assets into groups."""
+        return term.factors
+
+    def groups(self, factors: Sequence[Factor]) -> tuple[Array, list[str]]:
+        """Return the code of each asset's combination of labels, and the combinations' names."""
+        return label_codes([self.labels(factor) for factor in factors if factor != MARKET], self.n)
+
+    def sharing(self, term: Term) -> tuple[Array, list[str]]:
+        """Return which of the term's coefficients each asset takes, and their levels' names."""
+        if term.per_asset:
+            return np.arange(self.n), self.names
+        codes, levels = self.groups(term.by)
+        unlabelled = np.flatnonzero(codes < 0)
+        codes[unlabelled] = len(levels) + np.arange(len(unlabelled))
+        return codes, levels + [self.names[i] for i in unlabelled]
+
+    def operator(self, term: Term) -> Operator:
+        """Build the term's weight matrix."""
+        if not term.factors:
+            return Operator.identity(self.n)
+        return Operator.groups(self.groups(term.factors)[0])
+
+    def _make_labels(self, factor: Factor) -> pd.Categorical:
+        if factor == ASSET:
+            raise FormulaError("'asset' names no neighbours. Use by(asset), or Q('asset') for a column of that name.")
+        if factor.is_call and factor.name not in _LABEL_FUNCTIONS:
+            raise FormulaError(f"{factor.code} gives no labels. Use a column, or {listing(_LABEL_FUNCTIONS)}.")
+        if factor.is_call and factor.name == "qcut":
+            return self._quantile_labels(factor)
+        if factor.is_call and factor.name == "C":
+            if len(factor.args) != 1 or factor.keywords:
+                raise FormulaError(f"{factor.code} must name one column, as in C(code).")
+            return _categorical(self.column(factor.args[0]))
+        values = self.column(factor)
+        if pd.api.types.is_float_dtype(values):
+            code = factor.code
+            raise FormulaError(
+                f"{code} holds measurements, not labels. Group it with qcut({code}, 3), find neighbours with "
+                f"knn({code}, k=3) or kernel({code}), or write C({code}) if its values are codes."
+            )
+        return _categorical(values)
+
+    def _quantile_labels(self, factor: Factor) -> pd.Categorical:
+        arguments = [*factor.args, *(value if key == "q" else None for key, value in factor.keywords)]
+        if len(arguments) != 2 or arguments[0] is None or type(arguments[1]) is not int:
+            raise FormulaError(f"{factor.code} must give a column and a number of groups, as in qcut(market_cap, 3).")
+        values, count = self.numbers(arguments[0], factor.code), arguments[1]
+        if not 1 <= count <= self.n:
+            raise FormulaError(f"{factor.code} must ask for 1 to {self.n} groups, the number of assets.")
+        try:
+            return pd.Categorical(pd.qcut(values, count, labels=[f"q{k + 1}" for k in range(count)]))
+        except (ValueError, IndexError):
+            raise FormulaError(f"{factor.code}: too few distinct values for {count} groups. Ask for fewer.") from None
+
+
+def _column_name(factor: Factor | str | float) -> str:
+    match factor:
+        case Factor(is_call=False, name=name) | Factor(name="Q", args=(str() as name,), keywords=()):
+            return name
+    shown = factor.code if isinstance(factor, Factor) else repr(factor)
+    raise FormulaError(f"Expected a column but found {shown}. Write its name bare, or as Q('the name').")
+
+
+def _categorical(values: pd.Series) -> pd.Categorical:
+    try:
+        labels = pd.Categorical(values).remove_unused_categories()
+    except TypeError:
+        raise DataError(f"The column {values.name!r} must hold one label per asset, such as a string.") from None
+    spellings: dict[str, list[object]] = {}
+    for label in labels.categories:
+        spellings.setdefault(" ".join(str(label).casefold().split()), []).append(label)
+    for same in spellings.values():
+        if len(same) > 1:
+            warn(
+                f"The labels {listing(map(repr, same))} in the column {values.name!r} differ only in case or spaces, "
+                "and count as different groups. Spell them alike if they are one.",
+                DataWarning,
+            )
+    return labels
+
+
+def _align(assets: pd.DataFrame, tickers: pd.Index) -> pd.DataFrame:
+    if isinstance(assets, pd.Series):
+        assets = assets.to_frame()
+    if not isinstance(assets, pd.DataFrame):
+        raise DataError(f"assets must be a DataFrame indexed by ticker, not {type(assets).__name__}.")
+    if not tickers.isin(assets.index).any():
+        holders = [name for name, column in assets.items() if set(map(str, tickers)) <= set(map(str, column))]
+        named = [name for name in holders if str(name).casefold() in ("ticker", "symbol")] or holders
+        if len(named) == 1:
+            assets = assets.set_index(named[0], drop=False)
+    absent = tickers[~tickers.isin(assets.index)]
+    if len(absent):
+        raise DataError(
+            f"assets has no row for {listing(absent)}. Index it by ticker and add the rows, "
+            "or drop those columns from the returns."
+        )
+    used = assets[assets.index.isin(tickers)]
+    if used.index.has_duplicates:
+        raise DataError(f"assets has several rows for {listing(used.index[used.index.duplicated()])}. Keep one each.")
+    return used.reindex(tickers)

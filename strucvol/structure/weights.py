@@ -1,0 +1,111 @@
+"""Weight matrices as labelled values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.kernels.weights import PackedWeights
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """An n x n matrix held as ``(W x)[i] = scale[i] * (reducer @ x)[row[i]] - own[i] * x[i]``.
+
+    Groups and sparse matrices both have this form, so products, determinants and identification are written once.
+    """
+
+    reducer: sparse.csr_array
+    row: Array
+    scale: Array
+    own: Array
+
+    @classmethod
+    def identity(cls, n: int) -> "Operator":
+        """The asset's own effect."""
+        return cls(sparse.csr_array((1, n)), np.zeros(n, int), np.zeros(n), -np.ones(n))
+
+    @classmethod
+    def groups(cls, codes: Array) -> "Operator":
+        """The average of the other assets with the same code. A negative code has no neighbours."""
+        n = len(codes)
+        sizes = np.bincount(codes + 1)[codes + 1]
+        members = np.flatnonzero((codes >= 0) & (sizes > 1))
+        row, scale = np.zeros(n, int), np.zeros(n)
+        row[members] = np.unique(codes[members], return_inverse=True)[1]
+        scale[members] = 1 / (sizes[members] - 1)
+        reducer = sparse.csr_array((np.ones(len(members)), (row[members], members)), shape=(row.max() + 1, n))
+        return cls(reducer, row, scale, scale)
+
+    @property
+    def n(self) -> int:
+        """The number of assets."""
+        return len(self.row)
+
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether this is the own effect."""
+        return not self.scale.any() and bool((self.own == -1).all())
+
+    @cached_property
+    def has_neighbours(self) -> Array:
+        """Which rows are not zero."""
+        return self.row_products(self) > 1e-14 * self.own**2
+
+    def __matmul__(self, x: Array) -> Array:
+        """Multiply a vector, or the columns of a matrix."""
+        return (self.scale * (self.reducer @ x)[self.row].T - self.own * x.T).T
+
+    def dense(self) -> Array:
+        """Form the matrix."""
+        return self.scale[:, None] * self.reducer.toarray()[self.row] - np.diag(self.own)
+
+    def row_products(self, other: "Operator") -> Array:
+        """Return the inner product of each row with the same row of another matrix."""
+        assets = np.arange(self.n)
+        overlap = (self.reducer @ other.reducer.T)[self.row, other.row]
+        return (
+            self.scale * other.scale * overlap
+            - self.scale * other.own * self.reducer[self.row, assets]
+            - self.own * other.scale * other.reducer[other.row, assets]
+            + self.own * other.own
+        )
+
+
+def pack(operators: Sequence[Operator], n: int) -> PackedWeights:
+    """Lay matrices out for the kernels."""
+    reducers = [operator.reducer for operator in operators]
+    stacked = sparse.vstack(reducers, format="csr") if reducers else sparse.csr_array((1, n))
+    count = np.array([reducer.shape[0] for reducer in reducers], dtype=np.int64)
+
+    def rows(field: str, dtype: type) -> Array:
+        return np.array([getattr(operator, field) for operator in operators], dtype=dtype).reshape(-1, n)
+
+    # Unsigned indices spare the kernels a test for negative ones.
+    return PackedWeights(
+        scale=rows("scale", float),
+        own=rows("own", float),
+        row=rows("row", np.uint32),
+        first=(np.cumsum(count) - count).reshape(-1, 1),
+        count=count,
+        indptr=stacked.indptr.astype(np.uint64),
+        indices=stacked.indices.astype(np.uint32),
+        data=stacked.data.astype(float),
+    )
+
+
+def label_codes(labels: Sequence[pd.Categorical], n: int) -> tuple[Array, list[str]]:
+    """Number the combinations of labels that occur, and name them. Any missing label gives the code -1."""
+    if not labels:
+        return np.zeros(n, int), [""]
+    table = np.column_stack([label.codes for label in labels])
+    known = (table >= 0).all(axis=1)
+    combinations, inverse = np.unique(table[known], axis=0, return_inverse=True)
+    codes = np.full(n, -1)
+    codes[known] = inverse.ravel()
+    names = [":".join(str(label.categories[c]) for label, c in zip(labels, row, strict=True)) for row in combinations]
+    return codes, names
