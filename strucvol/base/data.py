@@ -124,17 +124,21 @@ def check_variation(returns: pd.DataFrame) -> None:
     values = returns.to_numpy()
     if len(values) < 3:
         raise DataError(f"returns has only {len(values)} rows. A volatility model needs some hundreds.")
-    spread, size = values.std(axis=0), np.abs(values).max(axis=0)
-    constant = spread <= 1e-12 * size
+    means = values.mean(axis=0)
+    scaled = values - means
+    spread = np.sqrt(np.einsum("ti,ti->i", scaled, scaled) / len(values))
+    constant = spread <= 1e-12 * np.abs(means)
     if constant.any():
         raise DataError(f"The returns of {listing(returns.columns[constant])} are constant. Drop those columns.")
-    scaled = (values - values.mean(axis=0)) / spread
+    scaled /= spread
     # Columns that are multiples of each other have the same projection, so only neighbours in its order can be.
-    order = np.argsort(np.abs(np.cos(np.arange(len(values)) ** 1.5) @ scaled))
-    twins = np.abs(np.einsum("ti,ti->i", scaled[:, order[1:]], scaled[:, order[:-1]])) / len(values) > 1 - 1e-12
-    if twins.any():
-        first, second = returns.columns[np.sort(order[np.argmax(twins) :][:2])]
-        raise DataError(f"The returns of {second} duplicate those of {first}, up to scale. Drop one of the two.")
+    projection = np.abs(np.einsum("t,ti->i", np.cos(np.arange(len(values)) ** 1.5), scaled))
+    order = np.argsort(projection)
+    for k in np.flatnonzero(np.diff(projection[order]) < 1e-3):
+        i, j = np.sort(order[k : k + 2])
+        if abs(scaled[:, i] @ scaled[:, j]) > (1 - 1e-12) * len(values):
+            first, second = returns.columns[[i, j]]
+            raise DataError(f"The returns of {second} duplicate those of {first}, up to scale. Drop one of the two.")
     trending = (values.min(axis=0) > 0) & (np.einsum("ti,ti->i", scaled[1:], scaled[:-1]) > 0.9 * len(values))
     if trending.any():
         warn(

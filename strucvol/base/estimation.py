@@ -13,8 +13,10 @@ from strucvol.base.optimize import Optimum, Region, maximize
 from strucvol.exceptions import InfeasibleError, InferenceError, listing
 from strucvol.inference.covariance import Linearisation, StageDerivatives, linearise
 from strucvol.inference.subspaces import null_space
+from strucvol.kernels import buffers
 
 _MAX_ESCAPES = 5
+_MANY_PARAMETERS, _ROUGH_GAIN = 200, 1e-3  # the latter per parameter
 _PROGRESS_DELAY = 5.0  # seconds before a progress bar appears
 
 
@@ -51,6 +53,7 @@ def staged(likelihood: Likelihood) -> Iterator[tuple[Likelihood, slice]]:
         done = stage.layout.size
 
 
+@buffers.recycling()
 def estimate(likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int) -> tuple[Array, list[StageReport]]:
     """Maximise every stage in turn. `fixed` is NaN where a parameter is free."""
     params, reports = fixed.copy(), []
@@ -67,8 +70,8 @@ def estimate(likelihood: Likelihood, start: Array | None, fixed: Array, maxiter:
     return params, reports
 
 
-def climb(stage: Likelihood, start: Array, free: Array, maxiter: int) -> Optimum:
-    """Maximise over the `free` parameters from one point."""
+def climb(stage: Likelihood, start: Array, free: Array, maxiter: int, tolerance: float = 0.0) -> Optimum:
+    """Maximise over the `free` parameters from one point. A `tolerance` accepts a rough answer."""
 
     def whole(x: Array) -> Array:
         params = start.copy()
@@ -79,6 +82,10 @@ def climb(stage: Likelihood, start: Array, free: Array, maxiter: int) -> Optimum
         value, gradient = stage.value_and_gradient(whole(x))
         return value, gradient[free]
 
+    def shortcut(x: Array, gains: Array) -> Array | None:
+        higher = stage.shortcut(whole(x), free, gains)
+        return None if higher is None else higher[free]
+
     # disable=None keeps the bar out of logs and pipes.
     with tqdm(desc=f"Fitting {stage.label}".strip(), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
 
@@ -87,34 +94,43 @@ def climb(stage: Likelihood, start: Array, free: Array, maxiter: int) -> Optimum
             bar.update()
 
         region = region_of(stage).restrict(free, start)
-        return maximize(objective, lambda x: stage.metric(whole(x), free), start[free], region, maxiter, progress)
+        return maximize(objective, lambda x: stage.metric(whole(x), free), start[free], region, maxiter, tolerance, shortcut, progress)
 
 
 def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int) -> Optimum:
     """Climb from every start, and then from wherever the stage sees higher ground."""
     free = np.isnan(known)
+    points = stage.starts(known) if start is None else [start]
+    # Polishing a large model is wasted if an escape follows.
+    rough = _ROUGH_GAIN * free.sum() if len(points) == 1 and free.sum() > _MANY_PARAMETERS else 0.0
     optima, failure = [], None
-    for point in stage.starts(known) if start is None else [start]:
+    for point in points:
         try:
-            optima.append(climb(stage, np.where(free, point, known), free, maxiter))
+            optima.append(climb(stage, np.where(free, point, known), free, maxiter, rough))
         except InfeasibleError as error:
             failure = error
     if not optima:
         raise InfeasibleError(f"The fit cannot start from these start_params and fixed values. {failure}")
     best = max(optima, key=lambda optimum: optimum.value + 1e-3 * optimum.converged)
+    searched = None
     for _ in range(_MAX_ESCAPES):
         params = known.copy()
         params[free] = best.x
-        if best.iterations >= maxiter or (higher := stage.escape(params)) is None:
-            break
-        try:
-            optima.append(climb(stage, np.where(free, higher, known), free, maxiter - best.iterations))
-        except InfeasibleError:
-            break
-        if optima[-1].value < best.value + 1e-4:
-            break
-        best = replace(optima[-1], iterations=best.iterations + optima[-1].iterations)
+        higher = stage.escape(params, free, searched) if best.iterations < maxiter else None
+        if higher is None or not _is_higher(stage, higher, best.value):
+            if not rough:
+                break
+            higher = params
+        optima.append(climb(stage, higher, free, maxiter - best.iterations))
+        best, searched, rough = replace(optima[-1], iterations=best.iterations + optima[-1].iterations), params, 0.0
     return replace(best, evaluations=sum(optimum.evaluations for optimum in optima))
+
+
+def _is_higher(stage: Likelihood, params: Array, value: float) -> bool:
+    try:
+        return region_of(stage).relative_slack(params).min(initial=0) > -1e-6 and stage.loglikeobs(params).sum() > value
+    except InfeasibleError:
+        return False
 
 
 def binding_rows(likelihood: Likelihood, params: Array, held: Array) -> sparse.csr_array:

@@ -146,8 +146,18 @@ class Likelihood(ABC):
         """
         return [self]
 
-    def escape(self, params: Array) -> Array | None:
-        """Return a point near a higher maximum than the local one at `params`, if a cheap search finds one."""
+    def shortcut(self, params: Array, free: Array, gains: Array) -> Array | None:
+        """Return a higher point, if one is cheaper to find than by ordinary steps.
+
+        `gains` is what the next step promises from each free parameter.
+        """
+        return None
+
+    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
+        """Return a point near a higher maximum than the local one at `params`, if a cheap search finds one.
+
+        `searched` is the maximum that the previous call left, around which there is no need to look again.
+        """
         return None
 
     def embed(self, smaller: "Likelihood", values: Values) -> Values:

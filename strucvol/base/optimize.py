@@ -86,6 +86,8 @@ def maximize(
     start: Array,
     region: Region,
     maxiter: int,
+    tolerance: float = 0.0,
+    shortcut: Callable[[Array, Array], Array | None] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Optimum:
     """Maximise a log-likelihood.
@@ -96,25 +98,29 @@ def maximize(
         Returns the value and the gradient, or raises InfeasibleError.
     metric : callable
         Returns a positive definite stand-in for minus the Hessian. It is refreshed at growing intervals.
+    tolerance : float
+        A gain below which to stop early.
+    shortcut : callable, optional
+        Takes the point and what the next step promises from each parameter, and may return a higher point.
     progress : callable, optional
         Is told the value after each iteration.
     """
-    search = _Search(objective, metric, region, region.project(start))
-    iterations, interval = 0, _FIRST_REFRESH
-    while iterations < maxiter:
+    search = _Search(objective, metric, region, region.project(start), tolerance, shortcut)
+    iterations, interval, growth = 0, _FIRST_REFRESH, 1.0 if tolerance else 1.6
+    while iterations < maxiter and not search.is_done:
         advanced = search.advance()
         if advanced:
             iterations += 1
             if progress:
                 progress(search.value)
-        elif search.age == 0 or search.is_stationary():
+        elif search.age == 0 or search.newton_gain()[0] <= search.acceptable_gain:
             break
-        if not advanced or search.age >= interval:
+        if not advanced or (search.age >= interval and not search.is_closing_in and not search.is_done):
             search.refresh()
-            interval = min(int(1.6 * interval), _LONGEST_MEMORY)
-    converged = search.is_stationary()
+            interval = min(int(growth * interval), _LONGEST_MEMORY)
     gain, step = search.newton_gain()
-    if converged:
+    converged = gain <= search.acceptable_gain
+    if converged and not tolerance:
         search.land(step)
     unrest = np.abs(step / search.model.scale)
     return Optimum(search.x, search.value, converged, iterations, search.evaluations, gain, unrest)
@@ -129,16 +135,19 @@ class _Search:
         metric: Callable[[Array], sparse.csr_array],
         region: Region,
         x: Array,
+        tolerance: float,
+        shortcut: Callable[[Array, Array], Array | None] | None,
     ) -> None:
+        self.tolerance, self.shortcut = tolerance, shortcut
         self.objective, self.metric, self.region, self.x = objective, metric, region, x
         self.value, self.gradient = objective(x)
-        self.evaluations = 1
+        self.evaluations, self.last_slope, self.is_closing_in, self.is_done = 1, np.inf, False, False
         self.refresh()
 
     @property
     def resolution(self) -> float:
-        """The smallest gain that rounding lets a line search see."""
-        return max(1e-10, 3e-14 * abs(self.value))
+        """The smallest gain worth a step: above rounding, and negligible for each of the parameters."""
+        return max(1e-10, 3e-14 * abs(self.value), 1e-12 * len(self.x) ** 2, self.tolerance / 4)
 
     def refresh(self) -> None:
         self.model = QuadraticModel(self.metric(self.x), self.region.rows, self.region.binding(self.x))
@@ -149,14 +158,15 @@ class _Search:
 
     def newton_gain(self) -> tuple[float, Array]:
         """Judge the gradient by the bare metric, since quasi-Newton updates can make any gradient look small."""
-        if self.value - self.value_at_refresh > 1:
+        if self.value - self.value_at_refresh > 1 + 0.005 * len(self.x) and not self.tolerance:
             self.refresh()
         self.model.forget()
         step = self._step()
         return (np.inf, self.gradient * self.model.scale**2) if step is None else (float(self.gradient @ step), step)
 
-    def is_stationary(self) -> bool:
-        return self.newton_gain()[0] <= max(1e-6, 1e-11 * abs(self.value))
+    @property
+    def acceptable_gain(self) -> float:
+        return max(1e-6, 4 * self.resolution if self.tolerance else 100 * self.resolution)
 
     def _try(self, x: Array) -> tuple[float, Array]:
         self.evaluations += 1
@@ -170,7 +180,10 @@ class _Search:
         step = self._step()
         if step is None:
             return False
+        if self.age >= 2 and self.shortcut and self._jump(self.shortcut(self.x, step * self.gradient), self.gradient @ step):
+            return True
         slope, length = self.gradient @ step, 1.0
+        self.is_closing_in, self.last_slope = slope < 0.3 * self.last_slope, slope
         while length * slope > self.resolution:
             x = self.region.snap(self.x + length * step)
             value, gradient = self._try(x)
@@ -182,6 +195,21 @@ class _Search:
             parabola = 0.5 * length * slope / (length * slope - (value - self.value))
             length *= float(np.clip(parabola, 0.1, 0.5)) if np.isfinite(value) else 0.3
         return False
+
+    def _jump(self, x: Array | None, promised: float) -> bool:
+        if x is None:
+            return False
+        value, gradient = self._try(x)
+        if not value > self.value + self.resolution:
+            self.shortcut = None
+            return False
+        self.x, self.value, self.gradient = x, value, gradient
+        # What a jump leaves is a small part of what was promised, so a rough climb may need no new metric.
+        if self.tolerance and promised < 10 * self.tolerance:
+            self.is_done = True
+        else:
+            self.refresh()
+        return True
 
     def land(self, step: Array) -> None:
         """Take the last, tiny step if it reaches a bound, so that a coefficient that belongs there is exactly there."""

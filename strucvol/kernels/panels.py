@@ -9,28 +9,6 @@ _LOG_CHUNK = 64
 
 
 @kernel
-def subtract_combination(base: Array, coefs: Array, panels: Array, out: Array) -> None:
-    """Set ``out = base - sum_k coefs[k] * panels[k]``, with one coefficient per column."""
-    for t in range(base.shape[0]):
-        for i in range(base.shape[1]):
-            out[t, i] = base[t, i]
-        for k in range(coefs.shape[0]):
-            for i in range(base.shape[1]):
-                out[t, i] -= coefs[k, i] * panels[k, t, i]
-
-
-@kernel
-def column_products(panels: Array, other: Array) -> Array:
-    """Return ``sum_t panels[k, t] * other[t]`` for each k."""
-    out = np.zeros((panels.shape[0], other.shape[1]))
-    for t in range(other.shape[0]):
-        for k in range(panels.shape[0]):
-            for i in range(other.shape[1]):
-                out[k, i] += panels[k, t, i] * other[t, i]
-    return out
-
-
-@kernel
 def weighted_squares(weights: Array, x: Array) -> Array:
     """Return ``sum_t weights[t] * x[t]**2`` over the first ``len(weights)`` dates."""
     out = np.zeros(x.shape[1])

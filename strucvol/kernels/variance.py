@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from strucvol._typing import Array
-from strucvol.kernels.compiler import kernel
+from strucvol.kernels.compiler import kernel, prefetch
 from strucvol.kernels.weights import PackedWeights, spread, spread_back
 
 SQUARES, NEGATIVES, VARIANCES = 0, 1, 2
@@ -21,6 +21,41 @@ class Terms(NamedTuple):
     source: Array  # SQUARES, NEGATIVES or VARIANCES
     lag: Array  # counted from 0
     is_own: Array  # the identity, for which the weights are skipped
+
+
+@kernel
+def _split_plain(terms: Terms, coefs: Array) -> tuple[Array, Array]:
+    """Return the own coefficients on the first lag by source, and the rows of all other terms.
+
+    Nearly every model has the former, and one loop handles all three without a store between them.
+    """
+    plain, others, count = np.zeros((3, coefs.shape[1])), np.empty(len(coefs), np.int64), 0
+    for k in range(len(coefs)):
+        if terms.is_own[k] and terms.lag[k] == 0:
+            for i in range(coefs.shape[1]):
+                plain[terms.source[k], i] = coefs[k, i]
+        else:
+            others[count] = k
+            count += 1
+    return plain, others[:count]
+
+
+@kernel
+def _opaque_range(start: int, stop: int, step: int) -> Array:
+    """Return a range as an array.
+
+    Given a plain range of dates, LLVM tests once for overlaps between all rows, finds some in a recursion or a
+    backward pass, and falls back on scalar code. Given an array it tests row by row.
+    """
+    out = np.empty((stop - start) // step, np.int64)
+    for k in range(len(out)):
+        out[k] = start + k * step
+    return out
+
+
+@kernel
+def _negative_square(shock: float) -> float:
+    return 0.5 * shock * (shock - abs(shock))
 
 
 @kernel
@@ -42,12 +77,30 @@ def filter_variances(
     """
     source, lag, is_own = terms
     nobs, n = driver.shape
+    plain, others = _split_plain(terms, coefs)
     sums, lagged = np.empty(n), np.empty(n)
-    for t in range(nobs + 1):
+    for t in _opaque_range(0, nobs + 1, 1):
         row = min(t, intercept.shape[0] - 1)
-        for i in range(n):
-            out[t, i] = intercept[row, i]
-        for k in range(len(source)):
+        if t == 0:
+            for i in range(n):
+                out[0, i] = intercept[0, i]
+                for kind in range(3):
+                    out[0, i] += plain[kind, i] * history[kind, 0, i]
+        else:
+            for i in range(n):
+                shock = driver[t - 1, i]
+                news = plain[SQUARES, i] * shock * shock + plain[NEGATIVES, i] * _negative_square(shock)
+                out[t, i] = intercept[row, i] + news + plain[VARIANCES, i] * out[t - 1, i]
+        if t > 0 and (len(others) or t > nobs - history.shape[1]):
+            for back in range(history.shape[1] - 1, 0, -1):
+                for kind in range(3):
+                    for i in range(n):
+                        history[kind, back, i] = history[kind, back - 1, i]
+            for i in range(n):
+                shock = driver[t - 1, i]
+                history[SQUARES, 0, i], history[NEGATIVES, 0, i] = shock * shock, _negative_square(shock)
+                history[VARIANCES, 0, i] = out[t - 1, i]
+        for k in others:
             kind, back = source[k], lag[k]
             if is_own[k]:
                 for i in range(n):
@@ -59,18 +112,6 @@ def filter_variances(
         if t == 0 and first_is_given:
             for i in range(n):
                 out[0, i] = history[VARIANCES, 0, i]
-        if t == nobs:
-            break
-        for back in range(history.shape[1] - 1, 0, -1):
-            for kind in range(3):
-                for i in range(n):
-                    history[kind, back, i] = history[kind, back - 1, i]
-        for i in range(n):
-            shock = driver[t, i]
-            history[SQUARES, 0, i] = shock * shock
-            history[NEGATIVES, 0, i] = shock * min(shock, 0.0)
-        for i in range(n):
-            history[VARIANCES, 0, i] = out[t, i]
 
 
 @kernel
@@ -80,7 +121,7 @@ def step_paths(
     """Return the next variances of many paths, each with its own history."""
     paths, n = histories.shape[0], coefs.shape[1]
     out, no_rows = np.empty((paths, 1, n)), np.empty((0, n))
-    given = paths < 0  # False, but not as a literal, for which numba would compile the filter a second time
+    given = paths < 0  # False, but not as a literal, for which numba would compile the filter again
     for path in range(paths):
         filter_variances(terms, weights, coefs, intercept, no_rows, histories[path], given, date, out[path])
     return out.reshape(paths, n)
@@ -111,27 +152,30 @@ def backpropagate(
     source, lag, is_own = terms
     nobs, n = driver.shape
     lags = history.shape[1]
-    g_coefs, g_history = np.zeros(coefs.shape), np.zeros(history.shape)
+    plain, others = _split_plain(terms, coefs)
+    g_coefs, g_history, g_plain = np.zeros(coefs.shape), np.zeros(history.shape), np.zeros((3, n))
     later = np.zeros((lags, n))  # the adjoints of the variances after the current date
-    values, slopes = np.empty((3, n)), np.empty((3, n))
-    sums, work, direct = np.empty(n), np.empty(n), np.empty(n)
-    for t in range(nobs - 1, -lags - 1, -1):
-        if t >= 0:
-            for i in range(n):
-                shock = driver[t, i]
-                values[SQUARES, i] = shock * shock
-                values[NEGATIVES, i] = shock * min(shock, 0.0)
-            for i in range(n):
-                values[VARIANCES, i] = variances[t, i]
-        else:
+    values, slopes = np.empty((3, n)), np.zeros((3, n))  # the date's sources, and their adjoints in the other terms
+    sums, work = np.empty(n), np.empty(n)
+    pulled = pull if pull.shape[0] else shocks
+    for t in _opaque_range(nobs - 1, -lags - 1, -1):
+        # Going back through the dates but forward within each defeats the processor's own guess at what comes next.
+        for offset in range(8 * n * (t - 2), 8 * n * (t - 1), 64):
+            prefetch(np.intp(driver.ctypes.data) + offset)
+            prefetch(np.intp(variances.ctypes.data) + offset)
+            prefetch(np.intp(g_shocks.ctypes.data) + offset)
+        if t < 0:
             for kind in range(3):
                 for i in range(n):
-                    values[kind, i] = history[kind, -t - 1, i]
-        for kind in range(3):
+                    values[kind, i], slopes[kind, i] = history[kind, -t - 1, i], 0.0
+        elif len(others):
             for i in range(n):
-                slopes[kind, i] = 0.0
-
-        for k in range(len(source)):
+                shock = driver[t, i]
+                values[SQUARES, i], values[NEGATIVES, i] = shock * shock, _negative_square(shock)
+                values[VARIANCES, i] = variances[t, i]
+            for i in range(n):
+                slopes[SQUARES, i] = slopes[NEGATIVES, i] = slopes[VARIANCES, i] = 0.0
+        for k in others:
             kind, back = source[k], lag[k]
             if is_own[k]:
                 for i in range(n):
@@ -143,37 +187,35 @@ def backpropagate(
                     g_coefs[k, i] += later[back, i] * work[i]
                     work[i] = later[back, i] * coefs[k, i]
                 spread_back(weights, k, t + back + 1, work, sums, slopes[kind])
-
         for back in range(lags - 1, 0, -1):
             for i in range(n):
                 later[back, i] = later[back - 1, i]
+
         if t < 0:
             for i in range(n):
-                later[0, i] = 0.0
                 for kind in range(3):
-                    g_history[kind, -t - 1, i] += slopes[kind, i]
+                    g_plain[kind, i] += later[0, i] * values[kind, i]
+                    g_history[kind, -t - 1, i] += slopes[kind, i] + later[0, i] * plain[kind, i]
+                later[0, i] = 0.0
             continue
 
         for i in range(n):
-            work[i] = 1.0 / values[VARIANCES, i]
-        if pull.shape[0]:
-            for i in range(n):
-                direct[i] = -tail_weight[t] * pull[t, i]
-        else:
-            for i in range(n):
-                direct[i] = -tail_weight[t] * shocks[t, i] * work[i]
-        for i in range(n):
-            later[0, i] = slopes[VARIANCES, i] - 0.5 * (direct[i] * shocks[t, i] + 1.0) * work[i]
-        for i in range(n):
-            shock = driver[t, i]
-            work[i] = 2.0 * (shock * slopes[SQUARES, i] + min(shock, 0.0) * slopes[NEGATIVES, i])
+            shock, adjoint = driver[t, i], later[0, i]
+            g_plain[SQUARES, i] += adjoint * shock * shock
+            g_plain[NEGATIVES, i] += adjoint * _negative_square(shock)
+            g_plain[VARIANCES, i] += adjoint * variances[t, i]
+            rise = 2.0 * shock * (slopes[SQUARES, i] + adjoint * plain[SQUARES, i])
+            work[i] = rise + (shock - abs(shock)) * (slopes[NEGATIVES, i] + adjoint * plain[NEGATIVES, i])
         if g_driver.shape[0]:
             for i in range(n):
-                g_shocks[t, i] = direct[i]
-                g_driver[t, i] = work[i]
-        else:
-            for i in range(n):
-                g_shocks[t, i] = direct[i] + work[i]
+                g_driver[t, i], work[i] = work[i], 0.0
+        weight, is_pulled = tail_weight[t], pull.shape[0] > 0
+        for i in range(n):
+            precision = 1.0 / variances[t, i]
+            direct = -weight * pulled[t, i] * (1.0 if is_pulled else precision)
+            inherited = slopes[VARIANCES, i] + later[0, i] * plain[VARIANCES, i]
+            later[0, i] = inherited - 0.5 * (direct * shocks[t, i] + 1.0) * precision
+            g_shocks[t, i] = direct + work[i]
 
         if t == 0 and first_is_given:
             for i in range(n):
@@ -182,4 +224,8 @@ def backpropagate(
         row = min(t, g_intercept.shape[0] - 1)
         for i in range(n):
             g_intercept[row, i] += later[0, i]
+    for k in range(len(coefs)):
+        if is_own[k] and lag[k] == 0:
+            for i in range(n):
+                g_coefs[k, i] = g_plain[source[k], i]
     return g_coefs, g_history

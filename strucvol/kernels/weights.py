@@ -26,15 +26,22 @@ class PackedWeights(NamedTuple):
 
 
 @kernel
-def spread(weights: PackedWeights, k: int, date: int, x: Array, sums: Array, out: Array) -> None:
-    """Set ``out = W_k x``. `sums` is scratch space."""
-    scale, own, row, first, count, indptr, indices, data = weights
+def reduce(weights: PackedWeights, k: int, date: int, x: Array, sums: Array) -> None:
+    """Set the first entries of `sums` to ``R_k x``."""
+    _, _, _, first, count, indptr, indices, data = weights
     start = first[k, min(date, first.shape[1] - 1)]
     for r in range(count[k]):
         total = 0.0
         for entry in range(indptr[start + r], indptr[start + r + 1]):
             total += data[entry] * x[indices[entry]]
         sums[r] = total
+
+
+@kernel
+def spread(weights: PackedWeights, k: int, date: int, x: Array, sums: Array, out: Array) -> None:
+    """Set ``out = W_k x``. `sums` is scratch space."""
+    scale, own, row = weights[:3]
+    reduce(weights, k, date, x, sums)
     for i in range(len(x)):
         out[i] = scale[k, i] * sums[row[k, i]] - own[k, i] * x[i]
 
@@ -53,24 +60,3 @@ def spread_back(weights: PackedWeights, k: int, date: int, x: Array, sums: Array
         total = sums[r]
         for entry in range(indptr[start + r], indptr[start + r + 1]):
             out[indices[entry]] += data[entry] * total
-
-
-@kernel
-def spread_rows(weights: PackedWeights, x: Array, out: Array) -> None:
-    """Set ``out[k, t] = W_k x[t]`` for every matrix and date."""
-    sums = np.empty(x.shape[1])
-    for k in range(out.shape[0]):
-        for t in range(x.shape[0]):
-            spread(weights, k, t, x[t], sums, out[k, t])
-
-
-@kernel
-def spread_rows_back(weights: PackedWeights, coefs: Array, x: Array, out: Array) -> None:
-    """Add ``sum_k W_k' (coefs[k] * x[t])`` to ``out[t]`` for every date."""
-    n = x.shape[1]
-    sums, scaled = np.empty(n), np.empty(n)
-    for t in range(x.shape[0]):
-        for k in range(coefs.shape[0]):
-            for i in range(n):
-                scaled[i] = coefs[k, i] * x[t, i]
-            spread_back(weights, k, t, scaled, sums, out[t])

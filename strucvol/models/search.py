@@ -9,7 +9,8 @@ from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.model import VolatilityModel
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
-from strucvol.engines.variance.mixing import NoMixing, SpatialAutoregression
+from strucvol.engines.variance.mixing import NoMixing
+from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.exceptions import FormulaError
 from strucvol.structure.design import build_design
 from strucvol.structure.formula import ASSET, Term, parse, unparse

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from strucvol._typing import Array
 from strucvol.exceptions import InfeasibleError
@@ -46,19 +45,20 @@ class SpatialMatrix:
             (self.spreads.T.ravel(), form.row.T.ravel(), np.arange(n + 1) * count), shape=(n, form.reducer.shape[0])
         )
         # Woodbury's identity divides by the diagonal, and gains nothing unless there are fewer groups than assets.
-        self.low_rank = form.reducer.shape[0] < n and n > 50 and self.diagonal.min() > 1e-3
+        self.low_rank = form.reducer.shape[0] < n and n > 50 and np.abs(self.diagonal).min() > 1e-3
         if self.low_rank:
             self._scaled_reducer = form.reducer.copy()
             self._scaled_reducer.data /= self.diagonal[form.reducer.indices]
             core = np.eye(form.reducer.shape[0]) - (self._scaled_reducer @ self.left).toarray()
         else:
             core = self.dense()
-        self._factor, self._pivots, _ = lapack.dgetrf(core)
-        pivots = np.diag(self._factor)
-        flips = np.count_nonzero(self._pivots != np.arange(len(core))) + np.count_nonzero(pivots < 0)
-        if flips % 2 or not np.abs(pivots).min() > 0:
+        self._core = core
+        sign, log_det = np.linalg.slogdet(core)
+        if self.low_rank:
+            sign, log_det = sign * np.sign(self.diagonal).prod(), log_det + np.log(np.abs(self.diagonal)).sum()
+        if not sign > 0:
             raise InfeasibleError("I - S must have a positive determinant. Use smaller spatial coefficients.")
-        self.log_det = float(np.log(np.abs(pivots)).sum() + (np.log(self.diagonal).sum() if self.low_rank else 0))
+        self.log_det = float(log_det)
 
     def dense(self) -> Array:
         """Form ``I - S``."""
@@ -66,7 +66,7 @@ class SpatialMatrix:
 
     @cached_property
     def _core_inverse(self) -> Array:
-        return lapack.dgetri(self._factor, self._pivots)[0]
+        return np.linalg.inv(self._core)
 
     @cached_property
     def _reduced_inverse(self) -> Array:
@@ -82,7 +82,11 @@ class SpatialMatrix:
         return (np.eye(self.form.n) + self.left @ self._reduced_inverse) / self.diagonal[:, None]
 
     def responses(self, i: Array, j: Array) -> Array:
-        """Return the entries (i, j) of each ``W_k @ inv(I - S)``: one row per k."""
+        """Return the entries (i, j) of each ``W_k @ inv(I - S)``: one row per k.
+
+        The log-determinant's second derivative in ``c[k, i]`` and ``c[l, j]`` is minus entry (i, j) of k times entry
+        (j, i) of l.
+        """
         reduced = self._reduced_inverse[self.form.row[:, i], j]
         if self.low_rank:
             inverse = ((i == j) + (self.spreads[:, i] * reduced).sum(axis=0)) / self.diagonal[i]
@@ -94,7 +98,3 @@ class SpatialMatrix:
         """Return the gradient of the log-determinant in the table of coefficients."""
         assets = np.arange(self.form.n)
         return -self.responses(assets, assets)
-
-    def log_det_curvature(self, i: Array, j: Array) -> Array:
-        """Return minus the second derivatives in ``c[k, i]`` and ``c[l, j]``: shape (k, l, pairs)."""
-        return self.responses(i, j)[:, None] * self.responses(j, i)[None]

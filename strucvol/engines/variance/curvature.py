@@ -6,23 +6,31 @@ assets, and are added in closed form. All other parameters are nudged one at a t
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
+from strucvol.base.estimation import binding_rows
 from strucvol.base.likelihood import Likelihood
 from strucvol.base.parameters import Block
 from strucvol.base.quadratic import positive_definite, scatter_blocks
-from strucvol.engines.variance.mixing import SpatialAutoregression
+from strucvol.engines.variance.autoregression import SpatialAutoregression
+from strucvol.engines.variance.mixing import Unmixed
 from strucvol.exceptions import InfeasibleError
 from strucvol.inference.differences import half_difference, jacobian, step_sizes
+from strucvol.kernels import buffers
+from strucvol.kernels.threads import in_threads
 from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES
+from strucvol.structure.spatial import SpatialMatrix
 
 if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
 
+_TRUSTED_GAIN = 10.0
 _FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
 
 
@@ -41,10 +49,16 @@ class _Slots:
         for block in blocks:
             self.covers[self.layout.param_slices[block.name]] = True
         mixing = likelihood.mixing
-        # The spatial block comes first whenever it is among the blocks.
+        self.mixing_rows = sum(block.shape[0] for block in blocks if block in mixing.blocks)
+        # The mixing's blocks come first whenever they are among the blocks.
         self.spatial = mixing if isinstance(mixing, SpatialAutoregression) and mixing.blocks[0] in blocks else None
         self.evaluation = likelihood.evaluate(self.values, determinant=False)
         self.tail_weight = likelihood.setup.dist.tail_weight(self.values, self.evaluation.distance)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The gradient in the flattened values, without the determinant."""
+        return self.likelihood.backward(self.evaluation)
 
     def _moves(self) -> Iterator[Array]:
         for places, steps, used in zip(self.places, self.steps, self.used, strict=True):
@@ -73,16 +87,25 @@ class _Slots:
     def own_curvature(self, central: bool) -> Array:
         """Return minus each asset's Hessian in its own slots, without the couplings: shape (n, slots, slots)."""
 
-        def gradient(flat: Array) -> Array:
-            evaluation = self.likelihood.evaluate(self.layout.split(flat), determinant=False)
-            return self.likelihood.backward(evaluation, self.tail_weight)[self.places]
+        likelihood, unmixed = self.likelihood, self.evaluation.unmixed
+        mixed = self.mixing_rows
+        # A slot of the variances leaves the shocks as they are, and symmetry gives its cross terms with the mixing.
+        held_shocks = replace(unmixed, backward=lambda g_shocks, grads, wanted: None)
 
-        if central:
-            changes = [half_difference(gradient, self.flat, move) for move in self._moves()]
-        else:
-            here = self.likelihood.backward(self.evaluation)[self.places]
-            changes = [gradient(self.flat + move) - here for move in self._moves()]
-        return -(np.array(changes) / self.steps[:, None] * self.used).transpose(2, 1, 0)
+        def gradient(flat: Array, shocks: Unmixed | None) -> Array:
+            evaluation = likelihood.evaluate(self.layout.split(flat), False, shocks)
+            return likelihood.backward(evaluation, self.tail_weight)[self.places]
+
+        here = None if central else self.gradient[self.places]
+
+        def change(slot: int, move: Array) -> Array:
+            slope = partial(gradient, shocks=None if slot < mixed else held_shocks)
+            return half_difference(slope, self.flat, move) if here is None else slope(self.flat + move) - here
+
+        changes = in_threads([partial(change, *pair) for pair in enumerate(self._moves())], unmixed.shocks.size)
+        curvature = -(np.array(changes) / self.steps[:, None] * self.used).transpose(2, 1, 0)
+        curvature[:, :mixed, mixed:] = curvature[:, mixed:, :mixed].swapaxes(1, 2)
+        return curvature
 
 
 def _local_blocks(likelihood: "VarianceLikelihood") -> list[Block]:
@@ -94,19 +117,30 @@ def _local_blocks(likelihood: "VarianceLikelihood") -> list[Block]:
     return [block for block in blocks if block.design and len(block.coefficients) > block.shape[0]]
 
 
+def owners(likelihood: "VarianceLikelihood") -> Array | None:
+    """Return the asset of each parameter, if the determinant is all that ties the assets' likelihoods together."""
+    blocks, layout = [block for block in likelihood.layout.blocks if block.coefficients], likelihood.layout
+    if blocks != _local_blocks(likelihood) or not all(coefficient.per_asset for coefficient in layout.coefficients):
+        return None
+    by_parameter = layout.loading.tocsc()
+    return by_parameter.indices[by_parameter.indptr[:-1]] % likelihood.setup.n
+
+
+@buffers.recycling()
 def score_obs(likelihood: "VarianceLikelihood", params: Array) -> Array:
     """Return each date's gradient."""
     slots, layout = _Slots(likelihood, params, _local_blocks(likelihood)), likelihood.layout
     log_variances, distances = slots.dated_slopes()
     scores = -0.5 * (log_variances + slots.tail_weight[:, None] * distances)
     if slots.spatial:
-        slope = slots.spatial.form.at(slots.values["spatial"]).log_det_gradient()
+        slope = slots.spatial.determinant(slots.values["spatial"]).log_det_gradient()
         scores += layout.loading.T @ layout.flatten({"spatial": slope})
     if len(rest := np.flatnonzero(~slots.covers)):
         scores[:, rest] = jacobian(likelihood.loglikeobs, params, layout.typical, rest)
     return scores
 
 
+@buffers.recycling()
 def hessian(likelihood: "VarianceLikelihood", params: Array) -> Array:
     """Return the Hessian."""
     slots, layout = _Slots(likelihood, params, _local_blocks(likelihood)), likelihood.layout
@@ -120,7 +154,7 @@ def hessian(likelihood: "VarianceLikelihood", params: Array) -> Array:
             matrix -= 0.5 * (distances.T * bend) @ distances
     if slots.spatial:
         n, part = likelihood.setup.n, layout.param_slices["spatial"]
-        responses = slots.spatial.form.at(slots.values["spatial"]).responses(np.arange(n)[:, None], np.arange(n)[None])
+        responses = slots.spatial.determinant(slots.values["spatial"]).responses(np.arange(n)[:, None], np.arange(n)[None])
         loadings = [layout.loading[places][:, part] for places in slots.places[: len(responses)]]
         for response, loading in zip(responses, loadings, strict=True):
             mixed = sum((response * other.T) @ right for other, right in zip(responses, loadings, strict=True))
@@ -137,12 +171,12 @@ def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> spar
     Every table is treated as local. That is exact for the plain model, and near enough with spillovers or
     correlations for quasi-Newton updates to learn the rest.
     """
-    if free.sum() <= _FEW_PARAMETERS:
+    if free.sum() <= _FEW_PARAMETERS and owners(likelihood) is None:
         return Likelihood.metric(likelihood, params, free)
     layout, setup = likelihood.layout, likelihood.setup
     blocks = [*(likelihood.mixing.blocks if likelihood.mixing.is_local else []), *likelihood.dynamics.blocks]
     slots = _Slots(likelihood, params, [block for block in blocks if block.design])
-    matrix = layout.loading.T @ _cluster_curvature(slots) @ layout.loading
+    matrix = layout.loading.T @ _cluster_curvature(slots, params, free) @ layout.loading
     covered, run = slots.covers.copy(), slots.evaluation.run
 
     def add(block: sparse.csr_array, places: Array) -> sparse.csr_array:
@@ -162,11 +196,16 @@ def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> spar
     return sparse.csr_array(matrix)[free][:, free]
 
 
-def _cluster_curvature(slots: _Slots) -> sparse.csr_array:
-    """Return one positive definite block per asset, or per small group that the determinant ties together."""
+def _cluster_curvature(slots: _Slots, params: Array, free: Array) -> sparse.csr_array:
+    """Return one positive definite block per asset, or per small group that the determinant ties together.
+
+    A block that promises more than a quadratic can be trusted for is stiffened, or its long step would hold back the
+    line search for all the others.
+    """
     own, (count, n) = slots.own_curvature(central=False), slots.places.shape
-    labels = slots.spatial.clusters() if slots.spatial else np.arange(n)
-    spatial = slots.spatial.form.at(slots.values["spatial"]) if slots.spatial else None
+    labels = slots.spatial.clusters if slots.spatial else np.arange(n)
+    spatial = slots.spatial.determinant(slots.values["spatial"]) if slots.spatial else None
+    slope = _unblocked_slope(slots, spatial, params, free)
     order = np.argsort(labels, kind="stable")
     sizes = np.bincount(labels)[labels[order]]
     total = sparse.csr_array((len(slots.flat),) * 2)
@@ -174,9 +213,25 @@ def _cluster_curvature(slots: _Slots) -> sparse.csr_array:
         members = order[sizes == size].reshape(-1, size)
         blocks = np.einsum("cakl,ab->cakbl", own[members], np.eye(size))
         if spatial:
-            coupling = spatial.log_det_curvature(members[:, :, None], members[:, None, :]).transpose(2, 3, 0, 4, 1)
+            responses = spatial.responses(members[:, :, None], members[:, None, :])
+            coupling = np.einsum("kcab,lcba->cakbl", responses, responses)
             blocks[:, :, : coupling.shape[2], :, : coupling.shape[2]] += slots.likelihood.setup.nobs * coupling
         used = slots.used.T[members].reshape(len(members), -1)
         blocks = blocks.reshape(len(members), size * count, -1) * used[:, :, None] * used[:, None, :]
-        total += scatter_blocks(positive_definite(blocks), slots.places.T[members].reshape(used.shape), len(slots.flat))
+        blocks, places = positive_definite(blocks), slots.places.T[members].reshape(used.shape)
+        if slope is not None:
+            gains = np.einsum("ck,ck->c", slope[places], np.linalg.solve(blocks, slope[places][..., None])[..., 0])
+            blocks *= np.sqrt(np.maximum(gains / _TRUSTED_GAIN, 1))[:, None, None]
+        total += scatter_blocks(blocks, places, len(slots.flat))
     return total
+
+
+def _unblocked_slope(slots: _Slots, spatial: SpatialMatrix | None, params: Array, free: Array) -> Array | None:
+    """Return the gradient in the values along which steps are possible, if each asset steps on its own."""
+    likelihood, layout = slots.likelihood, slots.layout
+    if owners(likelihood) is None:
+        return None
+    determinant = layout.flatten({"spatial": spatial.log_det_gradient()} if spatial else {})
+    gradient = layout.loading.T @ (slots.gradient + likelihood.setup.nobs * determinant)
+    blocked = abs(binding_rows(likelihood, params, ~free)).sum(axis=0) > 0
+    return layout.loading @ (gradient * free * ~blocked)

@@ -12,7 +12,7 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Block, Constraint, Values
 from strucvol.exceptions import FormulaError, check_choice
-from strucvol.kernels import panels
+from strucvol.kernels import buffers, panels
 from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES, Terms, backpropagate, filter_variances
 from strucvol.structure.design import Design, build_design, lagged_designs
 from strucvol.structure.weights import pack
@@ -71,6 +71,7 @@ class Dynamics:
         self.depth = int(self.terms.lag.max(initial=0)) + 1
 
         check_choice("presample", options["presample"], ("sample", "backcast", "lagged"))
+        self.presample = options["presample"]
         self.first_is_given = options["presample"] == "sample"
         decay = 0.94 ** np.arange(min(75, setup.nobs)) if options["presample"] == "backcast" else np.ones(setup.nobs)
         self._start_weights = decay / decay.sum()
@@ -149,11 +150,18 @@ class Dynamics:
         carried = self.setup.carried.get("start_levels")
         return self._levels(self._start_weights, shocks, driver) if carried is None else carried
 
+    def per_asset_options(self) -> dict[str, Any]:
+        """Return the options of the same equation with own terms only, all per asset."""
+        options: dict[str, Any] = {option: [] for option in _SOURCES}
+        for lag in self.lags:
+            options[lag.design.origin[0]].append("0" if lag.design.own_slot is None else "by(asset)")
+        return options | {"intercept": "by(asset)", "presample": self.presample}
+
     def forward(self, values: Values, shocks: Array, driver: Array) -> VarianceRun:
         """Filter the variances."""
         coefs, intercept = self.coefs(values), values["omega"] / self.omega_unit
         levels = self.start_levels(shocks, driver)
-        history, variances = self.history(levels), np.empty((len(shocks) + 1, shocks.shape[1]))
+        history, variances = self.history(levels), buffers.empty(len(shocks) + 1, shocks.shape[1])
         filter_variances(self.terms, self.weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
         return VarianceRun(shocks, driver, coefs, intercept, levels, variances, history)
 
@@ -161,7 +169,7 @@ class Dynamics:
         """Fill in this part's gradients, and return those in the shocks and in a separate driver."""
         no_rows = np.empty((0, run.shocks.shape[1]))
         separate = run.driver is not run.shocks
-        g_shocks, g_driver = np.empty_like(run.shocks), np.empty_like(run.driver) if separate else no_rows
+        g_shocks, g_driver = buffers.empty(*run.shocks.shape), buffers.empty(*run.driver.shape) if separate else no_rows
         g_intercept = np.zeros_like(run.intercept)
         g_coefs, g_history = backpropagate(
             self.terms,

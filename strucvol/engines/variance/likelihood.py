@@ -9,7 +9,7 @@ from scipy import sparse
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
-from strucvol.engines.variance import curvature, starts
+from strucvol.engines.variance import curvature, focus, starts
 from strucvol.engines.variance.correlation import Correlation, Distances
 from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
@@ -69,15 +69,15 @@ class VarianceLikelihood(Likelihood):
         """Return the residuals in standardised units."""
         return self.setup.mean.resid(values["mean"]) / self.setup.scale if self.setup.mean.joint else self._held_resid
 
-    def run(self, values: Values, determinant: bool = True) -> tuple[Unmixed, VarianceRun]:
-        """Recover the shocks and filter their variances."""
+    def run(self, values: Values, determinant: bool = True, unmixed: Unmixed | None = None) -> tuple[Unmixed, VarianceRun]:
+        """Recover the shocks, unless they are given, and filter their variances."""
         resid = self.resid(values)
-        unmixed = self.mixing.unmix(values, resid, determinant)
+        unmixed = unmixed or self.mixing.unmix(values, resid, determinant)
         return unmixed, self.dynamics.forward(values, unmixed.shocks, resid if self.driven_by_returns else unmixed.shocks)
 
-    def evaluate(self, values: Values, determinant: bool = True) -> Evaluation:
+    def evaluate(self, values: Values, determinant: bool = True, unmixed: Unmixed | None = None) -> Evaluation:
         """Run the forward pass."""
-        unmixed, run = self.run(values, determinant)
+        unmixed, run = self.run(values, determinant, unmixed)
         log_det, distance = np.empty(self.setup.nobs), np.empty(self.setup.nobs)
         diagonal_density_terms(run.shocks, run.variances, log_det, distance)
         if not np.isfinite(log_det).all():
@@ -128,8 +128,11 @@ class VarianceLikelihood(Likelihood):
     def starts(self, known: Array) -> list[Array]:
         return starts.candidates(self, known)
 
-    def escape(self, params: Array) -> Array | None:
-        return starts.escape(self, params)
+    def shortcut(self, params: Array, free: Array, gains: Array) -> Array | None:
+        return focus.shortcut(self, params, free, gains)
+
+    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
+        return starts.escape(self, params, free, searched)
 
     def embed(self, smaller: Likelihood, values: Values) -> Values:
         if self.correlation and isinstance(smaller, VarianceLikelihood):

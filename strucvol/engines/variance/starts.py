@@ -6,6 +6,7 @@ import numpy as np
 
 from strucvol._typing import Array
 from strucvol.base.parameters import Values
+from strucvol.engines.variance import focus
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.univariate import fit_columns
 from strucvol.kernels.univariate import column_loglikes
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 # (alpha, beta) in the basins that daily returns show: ordinary, very slow, short-lived, and nearly pure ARCH.
 BASINS = [(0.05, 0.92), (0.008, 0.99), (0.12, 0.7), (0.2, 0.1)]
 _WORTH_MOVING = 0.01
+_NEW_SHOCKS = 0.01  # relative change in an asset's shocks that calls for a new search
 
 
 def _own_rows(dynamics: Dynamics) -> dict[int, tuple[str, int]]:
@@ -57,7 +59,7 @@ def candidates(likelihood: "VarianceLikelihood", known: Array) -> list[Array]:
 
     if _is_per_asset(dynamics):
         first = dynamics.start_levels(shocks, driver)[1]
-        options = [_garch_values(dynamics, *fit_columns(driver, shocks, first, BASINS[:1])[0])]
+        options = [_garch_values(dynamics, *fit_columns(driver, shocks, first, BASINS[:1], tolerance=0.3)[0])]
     else:
         level, driver_level, own = (shocks**2).mean(axis=0), (driver**2).mean(axis=0), _own_rows(dynamics)
         pairs = dict.fromkeys((alpha * (SQUARES in own), beta * (VARIANCES in own)) for alpha, beta in BASINS[:3])
@@ -81,7 +83,7 @@ def _complete(likelihood: "VarianceLikelihood", values: Values, known: Array) ->
     return np.where(np.isnan(known), layout.nearest(values), known)
 
 
-def escape(likelihood: "VarianceLikelihood", params: Array) -> Array | None:
+def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searched: Array | None) -> Array | None:
     """Move each asset whose shocks another GARCH(1, 1) fits better to that one."""
     dynamics, layout = likelihood.dynamics, likelihood.layout
     if not _is_per_asset(dynamics):
@@ -91,11 +93,24 @@ def escape(likelihood: "VarianceLikelihood", params: Array) -> Array | None:
     if likelihood.setup.dist.block.coefficients:
         # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
         shocks = shocks * np.sqrt(likelihood.setup.dist.tail_weight(values, evaluation.distance))[:, None]
-    coefs, rival = fit_columns(run.driver, shocks, run.variances[0], BASINS)
     level = run.start_levels[1]
     current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+    changed = np.ones(len(level), bool)
+    if searched is not None:
+        change = likelihood.run(layout.values(searched), determinant=False)[1].shocks - run.shocks
+        changed = np.einsum("ti,ti->i", change, change) > _NEW_SHOCKS**2 * len(change) * level
+    if not changed.any():
+        return None
+    picked = np.compress(changed, shocks, axis=1)
+    driver = picked if run.driver is shocks else np.compress(changed, run.driver, axis=1)
+    own = _own_rows(dynamics)
+    known = np.array([values[name][row, changed] for name, row in (own[SQUARES], own[VARIANCES])])
+    coefs, rival = np.zeros((3, len(level))), np.full(len(level), -np.inf)
+    coefs[:, changed], rival[changed] = fit_columns(driver, picked, run.variances[0, changed], BASINS, known)
     better = rival > current + _WORTH_MOVING
     if not better.any():
         return None
     moved = {name: np.where(better, table, values[name]) for name, table in _garch_values(dynamics, *coefs).items()}
-    return layout.nearest(values | moved)
+    higher = np.where(free, layout.nearest(values | moved), params)
+    settled = focus.settle(likelihood, higher, free, np.flatnonzero(better))
+    return higher if settled is None else settled

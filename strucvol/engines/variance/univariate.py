@@ -4,11 +4,16 @@ A single asset's likelihood often has several maxima. Searching them here costs 
 restarting the joint fit for each combination could never finish.
 """
 
+from functools import partial
+from itertools import pairwise
+
 import numpy as np
 
 from strucvol._typing import Array
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE, MIN_OMEGA
+from strucvol.kernels import buffers
+from strucvol.kernels.threads import in_threads, thread_count
 from strucvol.kernels.univariate import column_derivatives, column_loglikes
 from strucvol.kernels.variance import SQUARES, VARIANCES, Terms, filter_variances
 from strucvol.structure.weights import Operator, pack
@@ -18,26 +23,59 @@ _OWN = pack([Operator.identity(1)] * 2, 1)
 # The search runs over omega, the persistence and alpha's share of it, in which the constraints are a box.
 _LOWER, _UPPER = np.array([[10 * MIN_OMEGA], [0], [0]]), np.array([[np.inf], [MAX_PERSISTENCE], [1]])
 _TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
-_MAX_ROUNDS, _TOLERANCE = 40, 1e-3
+_MAX_ROUNDS = 40
+_SAME_BASIN = 0.5  # in `_coordinates`
 
 
-def fit_columns(driver: Array, shocks: Array, first: Array, starts: list[tuple[float, float]]) -> tuple[Array, Array]:
+def fit_columns(
+    driver: Array,
+    shocks: Array,
+    first: Array,
+    starts: list[tuple[float, float]],
+    known: Array | None = None,
+    tolerance: float = 0.01,
+) -> tuple[Array, Array]:
     """Return each column's best (omega, alpha, beta) from several (alpha, beta), and its log-likelihood.
 
-    `first` is the first date's variance. The log-likelihood has no constants.
+    `first` is the first date's variance. A climb that nears the `known` (alpha, beta) of its column is abandoned.
+    The log-likelihood has no constants.
     """
     level = np.einsum("ti,ti->i", shocks, shocks) / len(shocks)
-    unit_shocks = shocks / np.sqrt(level)
-    unit_driver = unit_shocks if driver is shocks else driver / np.sqrt(level)
+    visited = np.full((2, len(level)), np.nan) if known is None else _coordinates(known)
     best, best_value = np.zeros((3, len(level))), np.full(len(level), -np.inf)
-    for alpha, beta in starts:
-        point = np.repeat([[1 - alpha - beta], [alpha + beta], [alpha / (alpha + beta)]], len(level), axis=1)
-        value = _climb(unit_driver, unit_shocks, first / level, point)
-        better = value > best_value
-        best[:, better], best_value[better] = point[:, better], value[better]
+
+    def search(part: slice) -> None:
+        size = np.sqrt(level[part])
+        unit_shocks = np.divide(shocks[:, part], size, out=buffers.empty(len(shocks), len(size)))
+        unit_driver = unit_shocks if driver is shocks else driver[:, part] / size
+        for alpha, beta in starts:
+            point = np.repeat([[1 - alpha - beta], [alpha + beta], [alpha / (alpha + beta)]], len(size), axis=1)
+            value = _climb(unit_driver, unit_shocks, first[part] / level[part], point, visited[:, part], tolerance)
+            best[:, part] = np.where(value > best_value[part], point, best[:, part])
+            best_value[part] = np.maximum(value, best_value[part])
+
+    edges = np.linspace(0, len(level), min(thread_count(shocks.size), len(level)) + 1).astype(int)
+    in_threads([partial(search, slice(*pair)) for pair in pairwise(edges)], shocks.size)
     coefs = _natural(best)
     coefs[0] *= level
     return coefs, best_value - 0.5 * len(shocks) * np.log(level)
+
+
+def typical_variances(shocks: Array) -> Array:
+    """Return each column's variances under coefficients that are typical of daily returns."""
+    level = np.einsum("ti,ti->i", shocks, shocks) / len(shocks)
+    return _variances(np.array([0.005 * level, np.full_like(level, 0.04), np.full_like(level, 0.955)]), shocks, level)
+
+
+def _variances(coefs: Array, driver: Array, first: Array) -> Array:
+    coefs, variances = np.ascontiguousarray(coefs), buffers.empty(len(driver) + 1, len(first))
+    filter_variances(_TERMS, _OWN, coefs[1:], coefs[:1], driver, np.tile(first, (3, 1, 1)), True, 0, variances)
+    return variances
+
+
+def _coordinates(alpha_beta: Array) -> Array:
+    """Return log(alpha) and log(1 - beta), in which basins have about the same width."""
+    return np.log(np.array([alpha_beta[0], 1 - alpha_beta[1]]) + 1e-4)
 
 
 def _natural(point: Array) -> Array:
@@ -45,16 +83,15 @@ def _natural(point: Array) -> Array:
     return np.array([omega, persistence * share, persistence * (1 - share)])
 
 
-def _climb(driver: Array, shocks: Array, first: Array, best: Array) -> Array:
+def _climb(driver: Array, shocks: Array, first: Array, best: Array, visited: Array, tolerance: float) -> Array:
     """Move `best` to a maximum in place by Newton steps, and return the values there."""
     n = len(first)
     value, step, gain = np.full(n, -np.inf), np.zeros((3, n)), np.full(n, np.inf)
     active = np.arange(n)
     for _ in range(_MAX_ROUNDS):
         trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
-        coefs, history = np.ascontiguousarray(_natural(trial)), np.tile(first[active], (3, 1, 1))
-        variances = np.empty((len(shocks) + 1, len(active)))
-        filter_variances(_TERMS, _OWN, coefs[1:], coefs[:1], driver, history, True, 0, variances)
+        coefs = _natural(trial)
+        variances = _variances(coefs, driver, first[active])
         trial_value = column_loglikes(shocks, variances)
         rose = np.isfinite(trial_value) & (trial_value > value[active])
         newton, promise = _newton_step(trial[:, rose], column_derivatives(driver, shocks, variances, coefs[2])[:, rose])
@@ -62,12 +99,14 @@ def _climb(driver: Array, shocks: Array, first: Array, best: Array) -> Array:
         best[:, moved], value[moved], step[:, moved], gain[moved] = trial[:, rose], trial_value[rose], newton, promise
         step[:, stuck] *= 0.3
         gain[stuck] *= 0.3
-        going = gain[active] > _TOLERANCE
+        ahead = _coordinates(_natural(np.clip(best + step, _LOWER, _UPPER))[1:])
+        gain[np.abs(ahead - visited).max(axis=0) < _SAME_BASIN] = 0.0
+        going = gain[active] > tolerance
         if not going.any():
             break
-        if going.mean() < 0.5:
+        if going.mean() < 0.7:
             same, active = driver is shocks, active[going]
-            shocks = np.compress(going, shocks, axis=1)
+            shocks = np.compress(going, shocks, axis=1, out=buffers.empty(len(shocks), len(active)))
             driver = shocks if same else np.compress(going, driver, axis=1)
     return value
 

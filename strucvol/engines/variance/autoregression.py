@@ -1,0 +1,125 @@
+"""The spatial autoregression ``u = S u + eta``."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Setup
+from strucvol.base.optimize import Region, maximize
+from strucvol.base.parameters import Block, Layout, Values
+from strucvol.base.quadratic import positive_definite, scatter_blocks
+from strucvol.engines.variance.mixing import Mixing, Unmixed
+from strucvol.engines.variance.univariate import typical_variances
+from strucvol.exceptions import InfeasibleError
+from strucvol.kernels import buffers, spatial
+from strucvol.structure.design import Design
+from strucvol.structure.spatial import SpatialForm, SpatialMatrix
+from strucvol.structure.weights import pack
+
+_START_ROUNDS, _START_ITERATIONS = 3, 3
+_LARGEST_CLUSTER = 4
+
+
+class SpatialAutoregression(Mixing):
+    """Each residual loads on averages of its neighbours' residuals."""
+
+    is_local = True
+
+    def __init__(self, setup: Setup, design: Design) -> None:
+        self.setup, self.design = setup, design
+        self.blocks = [Block.of_design("spatial", design, typical=0.5)]
+        self.form = SpatialForm(design.operators)
+        self._weights, self._column = pack(design.operators, design.n), self.form.row.astype(np.uint32)
+        self._reduced: tuple[Array, Array] | None = None
+
+    def _sums(self, resid: Array) -> Array:
+        """Return the group sums. They are kept, since the residuals change only under a joint mean."""
+        known = self._reduced
+        if known is None or known[0] is not resid:
+            known = self._reduced = (resid, spatial.reduce_rows(self._weights, resid))
+        return known[1]
+
+    def neighbour_averages(self, resid: Array, assets: Array) -> Array:
+        """Return some assets' entries of every ``W u``: shape (matrices, dates, assets)."""
+        sums, own = self._sums(resid), np.take(resid, assets, axis=1)
+        rows = zip(self.form.scale[:, assets], self.form.own[:, assets], self.form.row[:, assets], strict=True)
+        return np.array([scale * np.take(sums, row, axis=1) - share * own for scale, share, row in rows])
+
+    def determinant(self, table: Array) -> SpatialMatrix:
+        """Factorise ``I - S``."""
+        return self.form.at(table)
+
+    def unmix(self, values: Values, resid: Array, determinant: bool = True) -> Unmixed:
+        table, form, sums, shocks = values["spatial"], self.form, self._sums(resid), buffers.empty(*resid.shape)
+        matrix = self.determinant(table) if determinant else None
+        spatial.combine(1 + (table * form.own).sum(axis=0), table * form.scale, self._column, resid, sums, shocks)
+
+        def backward(g_shocks: Array, grads: Values, wanted: bool) -> Array | None:
+            g_diagonal, g_spreads = spatial.combine_slopes(self._column, resid, sums, g_shocks)
+            grads["spatial"] = form.own * g_diagonal + form.scale * g_spreads
+            if matrix:
+                grads["spatial"] += len(resid) * matrix.log_det_gradient()
+            if not wanted:
+                return None
+            g_resid = g_shocks.copy()
+            spatial.add_transposed(self._weights, -table, g_shocks, g_resid)
+            return g_resid
+
+        return Unmixed(shocks, matrix.log_det if matrix else 0.0, backward)
+
+    def matrix(self, values: Values) -> Array | None:
+        return self.form.at(values["spatial"]).inverse()
+
+    @cached_property
+    def clusters(self) -> Array:
+        """Label the small groups, within which the determinant couples the assets' coefficients strongly."""
+        n = self.design.n
+        links = sparse.csr_array((n, n))
+        for operator in self.design.operators:
+            small = np.diff(operator.reducer.indptr) <= _LARGEST_CLUSTER
+            members = np.flatnonzero(small[operator.row] & operator.has_neighbours)
+            picks = sparse.csr_array((np.ones(len(members)), (members, operator.row[members])), shape=(n, len(small)))
+            links += picks @ abs(operator.reducer)
+        labels = sparse.csgraph.connected_components(links, directed=False)[1]
+        return np.where(np.bincount(labels)[labels] <= _LARGEST_CLUSTER, labels, n + np.arange(n))
+
+    def start(self, resid: Array) -> Values:
+        """Alternate between typical GARCH variances and the S that is best given them.
+
+        Given the variances the likelihood needs only a few cross-products per asset. With constant variances instead,
+        the wildest months would decide, and can lead a small group to a maximum that explains one asset by itself.
+        """
+        params = np.zeros(len(self.design.coefficients))
+        for _ in range(_START_ROUNDS):
+            shocks = self.unmix({"spatial": self.design.table(params)}, resid, determinant=False).shocks
+            moments = spatial.weighted_moments(self._weights, self._column, resid, self._sums(resid), typical_variances(shocks))
+            params = self._improve(params, moments, len(resid))
+        return {"spatial": self.design.table(params)}
+
+    def _improve(self, params: Array, moments: Array, nobs: int) -> Array:
+        """Climb the likelihood whose variances are known up to a factor per asset."""
+        design, layout = self.design, Layout(self.blocks)
+        squares, cross, grams = moments[0, 0], moments[0, 1:], moments[1:, 1:]
+
+        def residual_squares(table: Array) -> tuple[Array, Array]:
+            slope = cross - np.einsum("kli,li->ki", grams, table)
+            left = squares - (table * (cross + slope)).sum(axis=0)
+            if not (left > 1e-10 * squares).all():
+                raise InfeasibleError("An asset is a combination of its neighbours.")
+            return left, slope
+
+        def objective(x: Array) -> tuple[float, Array]:
+            table = design.table(x)
+            matrix, (left, slope) = self.form.at(table), residual_squares(table)
+            gradient = nobs * (matrix.log_det_gradient() + slope / left)
+            return nobs * (matrix.log_det - 0.5 * np.log(left).sum()), design.loading.T @ gradient.ravel()
+
+        def metric(x: Array) -> sparse.csr_array:
+            # The determinant adds about as much curvature again.
+            blocks = positive_definite(2 * nobs * (grams / residual_squares(design.table(x))[0]).transpose(2, 0, 1))
+            size = design.loading.shape[0]
+            return design.loading.T @ scatter_blocks(blocks, np.arange(size).reshape(-1, design.n).T, size) @ design.loading
+
+        return maximize(objective, metric, params, Region(*layout.constraints, layout.typical), _START_ITERATIONS, 0.1).x
