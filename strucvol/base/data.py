@@ -157,7 +157,9 @@ def regressors(data: Any, dates: pd.Index, what: str) -> pd.DataFrame:
         frame = frame.set_axis(dates).add_prefix("x")
     absent = dates[~dates.isin(frame.index)]
     if len(absent):
-        raise DataError(f"{what} has no row for {listing(map(show_date, absent), 3)}. Give it the dates of the returns.")
+        raise DataError(
+            f"{what} has no row for {listing(map(show_date, absent), 3)}. Give it the dates of the returns."
+        )
     return frame.loc[dates]
 
 
@@ -200,7 +202,9 @@ def new_rows(data: Any, sample: pd.DataFrame, what: str, continues: bool) -> pd.
         frame.columns = sample.columns
         if continues and pd.api.types.is_integer_dtype(sample.index):
             frame.index = frame.index + last + 1
-    frame = same_columns(frame, sample.columns, what).rename_axis(sample.index.name if sample.index.nlevels == 1 else None)
+    frame = same_columns(frame, sample.columns, what).rename_axis(
+        sample.index.name if sample.index.nlevels == 1 else None
+    )
     if continues:
         try:
             unordered = sample.index.inferred_type == "string"

@@ -46,9 +46,10 @@ class Uncertainty:
 
     def describe_unidentified(self, unidentified: Array) -> str:
         """Say which parameters have no standard error for lack of information."""
+        names = listing(np.array(self.likelihood.layout.names)[unidentified])
         return (
-            f"The likelihood is flat or not at a maximum in {listing(np.array(self.likelihood.layout.names)[unidentified])}"
-            ", so these have no standard errors. Share or fix them, or drop their term."
+            f"The likelihood is flat or not at a maximum in {names}, so these have no standard errors. "
+            "Share or fix them, or drop their term."
         )
 
 

@@ -54,7 +54,9 @@ def staged(likelihood: Likelihood) -> Iterator[tuple[Likelihood, slice]]:
 
 
 @buffers.recycling()
-def estimate(likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int) -> tuple[Array, list[StageReport]]:
+def estimate(
+    likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int
+) -> tuple[Array, list[StageReport]]:
     """Maximise every stage in turn. `fixed` is NaN where a parameter is free."""
     params, reports = fixed.copy(), []
     for stage, own in staged(likelihood):
@@ -66,7 +68,9 @@ def estimate(likelihood: Likelihood, start: Array | None, fixed: Array, maxiter:
         known[free] = best.x
         worst = [k for k in np.argsort(-best.unrest)[:5] if best.unrest[k] >= 0.2 * best.unrest.max()]
         unsettled = np.array(stage.layout.names, dtype=object)[free][worst].tolist()
-        reports.append(StageReport(stage.label, best.converged, best.iterations, best.evaluations, best.gain, unsettled))
+        reports.append(
+            StageReport(stage.label, best.converged, best.iterations, best.evaluations, best.gain, unsettled)
+        )
     return params, reports
 
 
@@ -94,7 +98,16 @@ def climb(stage: Likelihood, start: Array, free: Array, maxiter: int, tolerance:
             bar.update()
 
         region = region_of(stage).restrict(free, start)
-        return maximize(objective, lambda x: stage.metric(whole(x), free), start[free], region, maxiter, tolerance, shortcut, progress)
+        return maximize(
+            objective,
+            lambda x: stage.metric(whole(x), free),
+            start[free],
+            region,
+            maxiter,
+            tolerance,
+            shortcut,
+            progress,
+        )
 
 
 def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int) -> Optimum:

@@ -93,7 +93,7 @@ class Filtered(ABC):
 
     @abstractmethod
     def carried(self) -> dict[str, Array]:
-        """Return the sample moments that count as estimates. Keys starting with "start" belong to this sample's start."""
+        """Return the sample moments that count as estimates. Keys named "start..." are start-up values."""
 
     def own_persistence(self) -> Array | None:
         """Return each asset's persistence without spillovers, where that has a meaning."""
@@ -183,5 +183,5 @@ class Likelihood(ABC):
         return rows
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
-        """Return a positive definite stand-in for minus the Hessian in the `free` parameters, to guide the optimiser."""
+        """Return a positive definite stand-in for minus the Hessian in the `free` parameters."""
         return sparse.csr_array(positive_definite(-self.hessian_columns(params, np.flatnonzero(free))[free]))

@@ -132,7 +132,9 @@ class Mean:
             entangled = definite_part(gram)[1]
             if entangled.any():
                 culprits = listing(np.array(self.regressor_names)[entangled])
-                raise DataError(f"In the mean of {ticker}, the regressors {culprits} are collinear. Drop one from exog.")
+                raise DataError(
+                    f"In the mean of {ticker}, the regressors {culprits} are collinear. Drop one from exog."
+                )
         moments = self.products(self.y)
         if not self._own:
             return solve_scaled(grams[0], moments)

@@ -71,7 +71,13 @@ class VolatilityModel(LikelihoodModel, ABC):
             raise StrucvolError(f"standardize must be True or False, not {options['standardize']!r}.")
         universe = Universe(returns.columns, options["assets"])
         mean = Mean(
-            returns, universe.names, options["mean"], options["lags"], options.get("exog"), joint_mean, carried.get("mean")
+            returns,
+            universe.names,
+            options["mean"],
+            options["lags"],
+            options.get("exog"),
+            joint_mean,
+            carried.get("mean"),
         )
         scale = carried.get("scale", mean.held_resid.std(axis=0) if options["standardize"] else np.ones(universe.n))
         self._returns, self._data_notes = returns, notes
@@ -101,7 +107,9 @@ class VolatilityModel(LikelihoodModel, ABC):
         """Return a model of the same class with some options, checked data or carried moments replaced."""
         unknown = [name for name in changes if name not in self._options]
         if unknown:
-            raise TypeError(f"{type(self).__name__} has no option {unknown[0]!r}. It has: {listing(self._options, 30)}.")
+            raise TypeError(
+                f"{type(self).__name__} has no option {unknown[0]!r}. It has: {listing(self._options, 30)}."
+            )
         model = object.__new__(type(self))
         model._initialise(
             self._returns if returns is None else returns,
@@ -300,7 +308,9 @@ class VolatilityModel(LikelihoodModel, ABC):
         broken = region.rows[region.relative_slack(held) < -1e-4]
         if broken.nnz:
             culprits = listing(np.array(self.param_names)[np.unique(broken.indices)])
-            raise InfeasibleError(f"The fixed values of {culprits} break the model's bounds. Choose values within them.")
+            raise InfeasibleError(
+                f"The fixed values of {culprits} break the model's bounds. Choose values within them."
+            )
 
     def _check_rows(self, count: int) -> None:
         needed = max(int(np.ceil(_ROWS_PER_PARAMETER * count / len(self.tickers))), 2 * _ROWS_PER_PARAMETER)
@@ -314,7 +324,9 @@ class VolatilityModel(LikelihoodModel, ABC):
         """Return the options that a summary shows, as text."""
         shown = {name: value for name, value in self._options.items() if isinstance(value, str | list | tuple)}
         hidden = ("mean", "dist", "missing")
-        return {k: v if isinstance(v, str) else "; ".join(map(str, v)) for k, v in shown.items() if k not in hidden and v}
+        return {
+            k: v if isinstance(v, str) else "; ".join(map(str, v)) for k, v in shown.items() if k not in hidden and v
+        }
 
     def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the option changes that give separate GARCH models, and those of a model that nests both."""

@@ -78,7 +78,9 @@ def _linear_map(inner: Block | None, outer: Block, small: Likelihood) -> tuple[A
         norms = inner.design.inner_products(inner.design).diagonal()
         lost = norms - (cross * slope).sum(axis=0) > 1e-8 * norms
         if lost.any():
-            raise _not_nested(f"it lacks {listing(c.name for c, gone in zip(inner.coefficients, lost, strict=True) if gone)}")
+            raise _not_nested(
+                f"it lacks {listing(c.name for c, gone in zip(inner.coefficients, lost, strict=True) if gone)}"
+            )
         return np.zeros(size), slope @ place
     position = {coefficient.name: k for k, coefficient in enumerate(inner.coefficients)}
     source = np.array([position.get(coefficient.name, -1) for coefficient in outer.coefficients])

@@ -180,9 +180,13 @@ class _Search:
         step = self._step()
         if step is None:
             return False
-        if self.age >= 2 and self.shortcut and self._jump(self.shortcut(self.x, step * self.gradient), self.gradient @ step):
+        if (
+            self.age >= 2
+            and self.shortcut
+            and self._jump(self.shortcut(self.x, step * self.gradient), float(self.gradient @ step))
+        ):
             return True
-        slope, length = self.gradient @ step, 1.0
+        slope, length = float(self.gradient @ step), 1.0
         self.is_closing_in, self.last_slope = slope < 0.3 * self.last_slope, slope
         while length * slope > self.resolution:
             x = self.region.snap(self.x + length * step)

@@ -135,9 +135,14 @@ class Layout:
         """Distinct rows ``A`` and limits ``b`` such that the parameters must meet ``A @ params <= b``."""
         identity = sparse.eye_array(self.loading.shape[0], format="csr")
         rows = [-identity, identity]
-        limits = [-self.flatten({b.name: b.lower for b in self.blocks}), self.flatten({b.name: b.upper for b in self.blocks})]
+        limits = [
+            -self.flatten({b.name: b.lower for b in self.blocks}),
+            self.flatten({b.name: b.upper for b in self.blocks}),
+        ]
         for constraint in self.joint_constraints:
-            rows.append(sum(weights @ identity[self.value_slices[name]] for name, weights in constraint.weights.items()))
+            rows.append(
+                sum(weights @ identity[self.value_slices[name]] for name, weights in constraint.weights.items())
+            )
             limits.append(np.broadcast_to(constraint.limit, rows[-1].shape[0]))
         limit = np.concatenate(limits)
         finite = np.isfinite(limit)

@@ -71,7 +71,10 @@ class Summary:
     def _fact_lines(self, total: int) -> list[str]:
         facts = [f"{key + ':':<17} {_one_line(value)}" for key, value in self.facts.items()]
         half = total // 2
-        short, long = [fact for fact in facts if len(fact) < half - 1], [fact for fact in facts if len(fact) >= half - 1]
+        short, long = (
+            [fact for fact in facts if len(fact) < half - 1],
+            [fact for fact in facts if len(fact) >= half - 1],
+        )
         left, right = short[: (len(short) + 1) // 2], [*short[(len(short) + 1) // 2 :], ""]
         return [*long, *((a.ljust(half) + b).rstrip() for a, b in zip(left, right, strict=False))]
 
@@ -84,13 +87,18 @@ class Summary:
             rows = []
             for number, (label, *cells) in enumerate(_rows(table)):
                 tag = "td" if number else "th"
-                rows.append(f"<tr>{left}{escape(label)}</th>{''.join(f'<{tag}>{escape(c)}</{tag}>' for c in cells)}</tr>")
+                rows.append(
+                    f"<tr>{left}{escape(label)}</th>{''.join(f'<{tag}>{escape(c)}</{tag}>' for c in cells)}</tr>"
+                )
             parts.append(f"<table>{''.join(rows)}</table>")
         return "\n".join([*parts, *(f"<p>{escape(note)}</p>" for note in self.notes)])
 
     def as_latex(self) -> str:
         """Return LaTeX that needs no package."""
-        parts = [rf"\noindent\textbf{_latex(self.title)}", _tabular([list(fact) for fact in self.facts.items()], "ll", 0)]
+        parts = [
+            rf"\noindent\textbf{_latex(self.title)}",
+            _tabular([list(fact) for fact in self.facts.items()], "ll", 0),
+        ]
         parts += [_tabular(_rows(table), "l" + "r" * table.shape[1], 1) for table in self.tables]
         return "\n\n".join([*parts, *(rf"\noindent{_latex(note)}" for note in self.notes)])
 

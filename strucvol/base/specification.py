@@ -33,7 +33,9 @@ def _check(results: "Results", kind: str) -> None:
     if results._is_reused or not results._reports:
         raise InferenceError("A score test needs estimates from these very rows. Call it on the result of fit().")
     if not results.converged:
-        warn("The fit did not converge, so this test is unreliable. Fit again with a larger maxiter.", ConvergenceWarning)
+        warn(
+            "The fit did not converge, so this test is unreliable. Fit again with a larger maxiter.", ConvergenceWarning
+        )
 
 
 def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestResult:

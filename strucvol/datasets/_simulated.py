@@ -49,7 +49,9 @@ def simulated(n: int = 20, nobs: int = 1000, rng: Seed = None) -> tuple[pd.DataF
     alpha, persistence = generator.uniform(0.05, 0.1, n), generator.uniform(0.94, 0.98, n)
     own = {"omega[{}]": (1 - persistence) * generator.uniform(1, 3, n), "arch[own, {}]": alpha}
     own["garch[own, {}]"] = persistence - alpha
-    truth = _SPATIAL | {name.format(t): float(v) for name, values in own.items() for t, v in zip(tickers, values, strict=True)}
+    truth = _SPATIAL | {
+        name.format(t): float(v) for name, values in own.items() for t, v in zip(tickers, values, strict=True)
+    }
 
     # A model needs a sample, but a simulation from the long run never looks at it.
     placeholder = pd.DataFrame(generator.standard_normal((30, n)), columns=tickers)

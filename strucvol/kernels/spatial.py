@@ -14,12 +14,12 @@ from strucvol.kernels.weights import PackedWeights, reduce, spread_back
 @kernel
 def reduce_rows(weights: PackedWeights, x: Array) -> Array:
     """Return `sums`."""
-    sums = np.empty((x.shape[0], weights.count.sum()))
+    sums = np.empty((x.shape[0], weights.height.sum()))
     for t in range(x.shape[0]):
         offset = 0
-        for k in range(len(weights.count)):
+        for k in range(len(weights.height)):
             reduce(weights, k, t, x[t], sums[t, offset:])
-            offset += weights.count[k]
+            offset += weights.height[k]
     return sums
 
 

@@ -6,8 +6,6 @@ Every matrix is held as ``(W x)[i] = scale[i] * (R x)[row[i]] - own[i] * x[i]`` 
 
 from typing import NamedTuple
 
-import numpy as np
-
 from strucvol._typing import Array
 from strucvol.kernels.compiler import kernel
 
@@ -19,7 +17,7 @@ class PackedWeights(NamedTuple):
     own: Array  # (k, n)
     row: Array  # (k, n), counted from the matrix's first row of R
     first: Array  # (k, dates): where R starts on each date; the last entry holds for all later dates
-    count: Array  # (k,): rows of R
+    height: Array  # (k,): rows of R
     indptr: Array  # every R, stacked, in compressed sparse rows
     indices: Array
     data: Array
@@ -28,9 +26,9 @@ class PackedWeights(NamedTuple):
 @kernel
 def reduce(weights: PackedWeights, k: int, date: int, x: Array, sums: Array) -> None:
     """Set the first entries of `sums` to ``R_k x``."""
-    _, _, _, first, count, indptr, indices, data = weights
+    _, _, _, first, height, indptr, indices, data = weights
     start = first[k, min(date, first.shape[1] - 1)]
-    for r in range(count[k]):
+    for r in range(height[k]):
         total = 0.0
         for entry in range(indptr[start + r], indptr[start + r + 1]):
             total += data[entry] * x[indices[entry]]
@@ -49,14 +47,14 @@ def spread(weights: PackedWeights, k: int, date: int, x: Array, sums: Array, out
 @kernel
 def spread_back(weights: PackedWeights, k: int, date: int, x: Array, sums: Array, out: Array) -> None:
     """Add ``W_k' x`` to `out`. `sums` is scratch space."""
-    scale, own, row, first, count, indptr, indices, data = weights
+    scale, own, row, first, height, indptr, indices, data = weights
     start = first[k, min(date, first.shape[1] - 1)]
-    for r in range(count[k]):
+    for r in range(height[k]):
         sums[r] = 0.0
     for i in range(len(x)):
         sums[row[k, i]] += scale[k, i] * x[i]
         out[i] -= own[k, i] * x[i]
-    for r in range(count[k]):
+    for r in range(height[k]):
         total = sums[r]
         for entry in range(indptr[start + r], indptr[start + r + 1]):
             out[indices[entry]] += data[entry] * total

@@ -7,10 +7,11 @@ import pandas as pd
 
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.model import VolatilityModel
+from strucvol.engines.correlation.forms import make_correlation
+from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.mixing import NoMixing
-from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.exceptions import FormulaError
 from strucvol.structure.design import build_design
 from strucvol.structure.formula import ASSET, Term, parse, unparse
@@ -29,6 +30,10 @@ class SEARCH(VolatilityModel):
         Indexed by ticker, with the columns that the formulas use.
     arch, garch, asym : str or list of str, optional
         Formulas for A, B and G. A list gives one formula per lag.
+    corr : str, optional
+        The correlation R of the shocks, by default the identity.
+    weights : dict, optional
+        Your own weight matrices. Their keys become formula terms.
     intercept : str
         Who shares an intercept: ``"by(asset)"``, any other ``by(...)``, or ``"1"``.
     mean : {"constant", "zero", "ar", "var"}
@@ -79,6 +84,8 @@ class SEARCH(VolatilityModel):
         arch: str | Sequence[str] | None = "by(asset)",
         garch: str | Sequence[str] | None = "by(asset)",
         asym: str | Sequence[str] | None = None,
+        corr: str | None = None,
+        weights: Mapping[str, Any] | None = None,
         intercept: str = "by(asset)",
         mean: str = "constant",
         lags: int | None = None,
@@ -95,13 +102,13 @@ class SEARCH(VolatilityModel):
             raise FormulaError("SEARCH needs a formula for S, such as 'market + sector'. '1' means S = 0.")
         design = build_design(options["formula"], "spatial", setup.universe, hollow=True)
         mixing = SpatialAutoregression(setup, design) if design.operators else NoMixing(design)
-        return VarianceLikelihood(setup, Dynamics(setup, options), mixing)
+        return VarianceLikelihood(setup, Dynamics(setup, options), mixing, make_correlation(options["corr"], setup))
 
     def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
         own = Term(by=(ASSET,))
-        separate: dict[str, Any] = {"formula": "1", "intercept": "by(asset)"}
+        separate: dict[str, Any] = {"formula": "1", "corr": None, "intercept": "by(asset)"}
         structured = dict(self._options) | {"intercept": "by(asset)"}
-        has_effects = any(term.factors for term in parse(self._options["formula"]))
+        has_effects = bool(self._options["corr"]) or any(term.factors for term in parse(self._options["formula"]))
         for option in ("arch", "garch", "asym"):
             formulas = self._options[option] or []
             lags = [parse(formula) for formula in ([formulas] if isinstance(formulas, str) else formulas)]

@@ -110,7 +110,7 @@ def build_design(
     terms = _without_absorbed(list(sharings), {term: codes for term, (codes, _) in sharings.items()})
 
     slots: dict[frozenset[Factor], int] = {}
-    operators = []
+    operators: list[Operator] = []
     for term in terms:
         if term.matrix_key not in slots:
             slots[term.matrix_key] = len(operators)
@@ -137,7 +137,9 @@ def build_design(
     row, column = np.concatenate(rows), np.concatenate(columns)
     loading = sparse.csr_array((np.ones(len(row)), (row, column)), shape=(len(used) * universe.n, len(coefficients)))
     keys = [key for key, slot in slots.items() if slot in used]
-    return Design(terms, [operators[slot] for slot in used], keys, loading, coefficients, dropped, notes, universe.n, origin)
+    return Design(
+        terms, [operators[slot] for slot in used], keys, loading, coefficients, dropped, notes, universe.n, origin
+    )
 
 
 def _without_absorbed(terms: list[Term], codes: dict[Term, Array]) -> list[Term]:
@@ -149,7 +151,7 @@ def _without_absorbed(terms: list[Term], codes: dict[Term, Array]) -> list[Term]
 
     kept = list(terms)
     # Of two equal sharings, the more explicit one stays, so that one asset still gives arch[own, TICKER].
-    for term in sorted(reversed(terms), key=lambda term: (term.per_asset, len(term.by))):
+    for term in sorted(terms[::-1], key=lambda term: (term.per_asset, len(term.by))):
         if any(other != term and absorbs(other, term) for other in kept):
             kept.remove(term)
     return kept

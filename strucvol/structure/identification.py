@@ -41,7 +41,9 @@ def independent_coefficients(grams: Array, slots: Sequence[int], sharings: Seque
     if shared:
         loading = sparse.hstack(
             [
-                sparse.csr_array((np.ones(n), (np.arange(n) * count + slots[j], sharings[j])), (n * count, len(kept[j])))
+                sparse.csr_array(
+                    (np.ones(n), (np.arange(n) * count + slots[j], sharings[j])), (n * count, len(kept[j]))
+                )
                 for j in shared
             ]
         )

@@ -91,7 +91,7 @@ def pack(operators: Sequence[Operator], n: int) -> PackedWeights:
         own=rows("own", float),
         row=rows("row", np.uint32),
         first=(np.cumsum(count) - count).reshape(-1, 1),
-        count=count,
+        height=count,
         indptr=stacked.indptr.astype(np.uint64),
         indices=stacked.indices.astype(np.uint32),
         data=stacked.data.astype(float),

@@ -94,7 +94,9 @@ class SpatialAutoregression(Mixing):
         params = np.zeros(len(self.design.coefficients))
         for _ in range(_START_ROUNDS):
             shocks = self.unmix({"spatial": self.design.table(params)}, resid, determinant=False).shocks
-            moments = spatial.weighted_moments(self._weights, self._column, resid, self._sums(resid), typical_variances(shocks))
+            moments = spatial.weighted_moments(
+                self._weights, self._column, resid, self._sums(resid), typical_variances(shocks)
+            )
             params = self._improve(params, moments, len(resid))
         return {"spatial": self.design.table(params)}
 
@@ -120,6 +122,12 @@ class SpatialAutoregression(Mixing):
             # The determinant adds about as much curvature again.
             blocks = positive_definite(2 * nobs * (grams / residual_squares(design.table(x))[0]).transpose(2, 0, 1))
             size = design.loading.shape[0]
-            return design.loading.T @ scatter_blocks(blocks, np.arange(size).reshape(-1, design.n).T, size) @ design.loading
+            return (
+                design.loading.T
+                @ scatter_blocks(blocks, np.arange(size).reshape(-1, design.n).T, size)
+                @ design.loading
+            )
 
-        return maximize(objective, metric, params, Region(*layout.constraints, layout.typical), _START_ITERATIONS, 0.1).x
+        return maximize(
+            objective, metric, params, Region(*layout.constraints, layout.typical), _START_ITERATIONS, 0.1
+        ).x

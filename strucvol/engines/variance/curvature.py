@@ -154,7 +154,9 @@ def hessian(likelihood: "VarianceLikelihood", params: Array) -> Array:
             matrix -= 0.5 * (distances.T * bend) @ distances
     if slots.spatial:
         n, part = likelihood.setup.n, layout.param_slices["spatial"]
-        responses = slots.spatial.determinant(slots.values["spatial"]).responses(np.arange(n)[:, None], np.arange(n)[None])
+        responses = slots.spatial.determinant(slots.values["spatial"]).responses(
+            np.arange(n)[:, None], np.arange(n)[None]
+        )
         loadings = [layout.loading[places][:, part] for places in slots.places[: len(responses)]]
         for response, loading in zip(responses, loadings, strict=True):
             mixed = sum((response * other.T) @ right for other, right in zip(responses, loadings, strict=True))
@@ -190,7 +192,9 @@ def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> spar
     if likelihood.correlation and likelihood.correlation.blocks:
         own = likelihood.correlation.metric(slots.values, run.shocks / np.sqrt(run.variances[:-1]))
         if own is not None:
-            matrix += add(own, layout.param_slices[likelihood.correlation.blocks[0].name].start + np.arange(own.shape[0]))
+            matrix += add(
+                own, layout.param_slices[likelihood.correlation.blocks[0].name].start + np.arange(own.shape[0])
+            )
     if (rest := free & ~covered).any():
         matrix += add(Likelihood.metric(likelihood, params, rest), np.flatnonzero(rest))
     return sparse.csr_array(matrix)[free][:, free]

@@ -90,7 +90,9 @@ class Dynamics:
         blocks = [Block.of_design("omega", self.intercept_design, typical=0.01 * size, lower=MIN_OMEGA * size)]
         for lag in self.lags:
             # An asymmetry may be negative as far as the symmetric coefficient makes up for it.
-            blocks.append(Block.of_design(lag.name, lag.design, typical=0.05, lower=-np.inf if lag.source == NEGATIVES else 0))
+            blocks.append(
+                Block.of_design(lag.name, lag.design, typical=0.05, lower=-np.inf if lag.source == NEGATIVES else 0)
+            )
         return blocks
 
     @cached_property
@@ -165,7 +167,9 @@ class Dynamics:
         filter_variances(self.terms, self.weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
         return VarianceRun(shocks, driver, coefs, intercept, levels, variances, history)
 
-    def backward(self, run: VarianceRun, tail_weight: Array, pull: Array | None, grads: Values) -> tuple[Array, Array | None]:
+    def backward(
+        self, run: VarianceRun, tail_weight: Array, pull: Array | None, grads: Values
+    ) -> tuple[Array, Array | None]:
         """Fill in this part's gradients, and return those in the shocks and in a separate driver."""
         no_rows = np.empty((0, run.shocks.shape[1]))
         separate = run.driver is not run.shocks

@@ -57,7 +57,9 @@ class FilteredVariances(Filtered):
 
     def _next_variances(self, histories: Array, step: int) -> Array:
         dynamics, run = self.dynamics, self.run
-        variances = step_paths(dynamics.terms, dynamics.weights, run.coefs, run.intercept, histories, self.setup.nobs + step)
+        variances = step_paths(
+            dynamics.terms, dynamics.weights, run.coefs, run.intercept, histories, self.setup.nobs + step
+        )
         valid = (variances > 0) & np.isfinite(variances)
         if not valid.all():
             culprits = listing(self.setup.universe.tickers[~valid.all(axis=0)])
@@ -77,11 +79,15 @@ class FilteredVariances(Filtered):
             self._push(histories, squares, EXPECTED_SHARE[NEGATIVES] * squares, variances)
         return self._covariances(expected, self.correlation.forecast(steps, scenario) if self.correlation else None)
 
-    def simulate(self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]) -> Array:
+    def simulate(
+        self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]
+    ) -> Array:
         history = self.run.last_history
         if burn:
             level = self._long_run_variances
-            history = self.dynamics.history(np.array([level if self._driver_map is None else self._driver_map @ level, level]))
+            history = self.dynamics.history(
+                np.array([level if self._driver_map is None else self._driver_map @ level, level])
+            )
         histories, resid = np.tile(history, (paths, 1, 1, 1)), np.empty((burn + steps, paths, self.setup.n))
         correlate = self.correlation.simulator(steps, paths, burn, scenario) if self.correlation else None
         for step in range(burn + steps):
@@ -145,13 +151,13 @@ class FilteredVariances(Filtered):
         collapsing = self._long_run_variances < _COLLAPSE * level
         if (dead := collapsing & (reaction < 1e-3)).any():
             findings.problems.append(
-                f"The fit is degenerate for {listing(tickers[dead], 20)}: with no intercept and no reaction to shocks, the "
-                "variance decays to zero and forecasts are ruined. Share the dynamics, as with arch='1', garch='1', "
-                "or use intercept='target'."
+                f"The fit is degenerate for {listing(tickers[dead], 20)}: with no intercept and no reaction to "
+                "shocks, the variance decays to zero and forecasts are ruined. Share the dynamics, as with arch='1', "
+                "garch='1', or use intercept='target'."
             )
         if (fading := collapsing & ~dead).any():
             findings.notes.append(
-                f"The intercept of {listing(tickers[fading])} is about zero, so long forecasts of its variance fade away."
+                f"The intercept of {listing(tickers[fading])} is about zero, so long variance forecasts fade away."
             )
         if (integrated := own > MAX_PERSISTENCE - 1e-8).any():
             findings.notes.append(

@@ -69,11 +69,15 @@ class VarianceLikelihood(Likelihood):
         """Return the residuals in standardised units."""
         return self.setup.mean.resid(values["mean"]) / self.setup.scale if self.setup.mean.joint else self._held_resid
 
-    def run(self, values: Values, determinant: bool = True, unmixed: Unmixed | None = None) -> tuple[Unmixed, VarianceRun]:
+    def run(
+        self, values: Values, determinant: bool = True, unmixed: Unmixed | None = None
+    ) -> tuple[Unmixed, VarianceRun]:
         """Recover the shocks, unless they are given, and filter their variances."""
         resid = self.resid(values)
         unmixed = unmixed or self.mixing.unmix(values, resid, determinant)
-        return unmixed, self.dynamics.forward(values, unmixed.shocks, resid if self.driven_by_returns else unmixed.shocks)
+        return unmixed, self.dynamics.forward(
+            values, unmixed.shocks, resid if self.driven_by_returns else unmixed.shocks
+        )
 
     def evaluate(self, values: Values, determinant: bool = True, unmixed: Unmixed | None = None) -> Evaluation:
         """Run the forward pass."""
@@ -106,7 +110,9 @@ class VarianceLikelihood(Likelihood):
         g_shocks, g_driver = self.dynamics.backward(run, tail_weight, pull, grads)
         g_resid = evaluation.unmixed.backward(g_shocks, grads, mean.joint)
         if mean.joint and g_resid is not None:
-            grads["mean"] = -(mean.products(g_resid if g_driver is None else g_resid + g_driver) / self.setup.scale).ravel()
+            grads["mean"] = -(
+                mean.products(g_resid if g_driver is None else g_resid + g_driver) / self.setup.scale
+            ).ravel()
         return self.layout.flatten(grads)
 
     def loglikeobs(self, params: Array) -> Array:

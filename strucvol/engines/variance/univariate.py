@@ -114,7 +114,9 @@ def _climb(driver: Array, shocks: Array, first: Array, best: Array, visited: Arr
 def _newton_step(point: Array, derivatives: Array) -> tuple[Array, Array]:
     _, persistence, share = point
     zero, one = np.zeros_like(share), np.ones_like(share)
-    chain = np.array([[one, zero, zero], [zero, share, persistence], [zero, 1 - share, -persistence]]).transpose(2, 0, 1)
+    chain = np.array([[one, zero, zero], [zero, share, persistence], [zero, 1 - share, -persistence]]).transpose(
+        2, 0, 1
+    )
     gradient = np.einsum("nij,in->nj", chain, derivatives[:3])
     curvature = chain.swapaxes(1, 2) @ derivatives[_TRIANGLE].transpose(2, 0, 1) @ chain
     curvature[:, [1, 2], [2, 1]] -= (derivatives[1] - derivatives[2])[:, None]

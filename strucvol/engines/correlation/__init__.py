@@ -1,0 +1,1 @@
+"""Correlation structures, constant and moving."""

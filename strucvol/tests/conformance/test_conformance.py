@@ -1,0 +1,226 @@
+"""The checks that every model must pass. A model joins with one line in a ``cases_*.py`` beside this file."""
+
+import importlib
+import pickle
+import pkgutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.numdiff import approx_fprime
+
+import strucvol as sv
+from strucvol.tests.conformance import dense
+
+MODULES = [
+    module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.name.startswith("cases_")
+]
+CASES = [case for name in MODULES for case in importlib.import_module(f"{__package__}.{name}").CASES]
+
+
+@pytest.fixture(params=[pytest.param(case, id=case.name, marks=pytest.mark.xdist_group(case.name)) for case in CASES])
+def case(request):
+    check = request.function.__name__.removeprefix("test_")
+    if check in request.param.exempt:
+        pytest.skip(f"exempt: {request.param.exempt[check]}")
+    return request.param
+
+
+@cache
+def _fit(case):
+    return case.fit(case.returns)
+
+
+@pytest.fixture
+def res(case):
+    return _fit(case)
+
+
+def covariances(res, start=None):
+    return np.array([cov.to_numpy() for _, cov in res.iter_cov(start)])
+
+
+def interior(res):
+    """A point off every bound and off the maximum, where no term of the model vanishes."""
+    params = res.params.to_numpy()
+    jitter = np.random.default_rng(0).uniform(0.5, 1, len(params))
+    return params * (1 - 0.03 * jitter) + 0.002 * jitter * (np.abs(params) < 1e-6)
+
+
+def test_every_exemption_names_a_check():
+    checks = {name.removeprefix("test_") for name in globals() if name.startswith("test_")}
+    assert {check for case in CASES for check in case.exempt} <= checks
+
+
+def test_fit_converges(case, res):
+    assert isinstance(res.model, LikelihoodModel)
+    assert res.converged
+    assert list(res.params.index) == res.model.param_names
+    assert res.llf == pytest.approx(res.model.loglikeobs(res.params).sum())
+    assert res.llf > res.model.loglike(res.model.start_params)
+    assert (res.bse[~res.on_bound] > 0).all()
+    assert f"{res.llf:.3f}" in str(res.summary())
+
+
+def test_likelihood_equals_dense_version(case, res):
+    for point in (res.params.to_numpy(), interior(res)):
+        fixed = res.model.fix(point)
+        resid, expected = case.dense(case, case.returns, fixed.params, fixed.mean_params)
+        assert_allclose(covariances(fixed), expected, rtol=1e-7, atol=1e-9)
+        assert_allclose(
+            res.model.loglikeobs(point), dense.log_densities(resid, expected, fixed.params.get("nu")), rtol=1e-8
+        )
+
+
+def test_likelihood_is_the_density_of_iter_cov(case, res):
+    expected = dense.log_densities(res.resid.to_numpy(), covariances(res), res.params.get("nu"))
+    assert_allclose(res.model.loglikeobs(res.params), expected, rtol=1e-8)
+
+
+def test_members_agree_with_iter_cov(case, res):
+    covs, (first, last) = covariances(res), res.model.tickers[[0, -1]]
+    volatility = np.sqrt(np.einsum("tii->ti", covs))
+    assert_allclose(res.conditional_volatility, volatility)
+    assert_allclose(res.std_resid * volatility, res.resid)
+    assert_allclose(
+        res.conditional_corr(first, last), covs[:, 0, -1] / volatility[:, 0] / volatility[:, -1], atol=1e-12
+    )
+    assert_allclose(res.conditional_cov(res.model.dates[17]), covs[17])
+    assert_allclose(covariances(res, res.model.dates[-3]), covs[-3:])
+    distances = np.einsum("ti,ti->t", res.resid, np.linalg.solve(covs, res.resid.to_numpy()[..., None])[..., 0])
+    assert_allclose((res.whitened_resid**2).sum(axis=1), distances)
+
+
+def test_scores_equal_numerical_derivatives(case, res):
+    model, point = res.model, interior(res)
+    dated = approx_fprime(point, model.loglikeobs, epsilon=2e-6, centered=True).reshape(model.nobs, -1)
+    size = np.sqrt((dated**2).sum(axis=0)) + 1e-3
+    assert_allclose(model.score(point) / size, dated.sum(axis=0) / size, atol=2e-5)
+    assert_allclose(model.score_obs(point) / size, dated / size, atol=2e-6)
+    hessian = approx_fprime(point, model.score, epsilon=2e-6, centered=True)
+    assert_allclose(model.hessian(point) / np.outer(size, size), hessian / np.outer(size, size), atol=2e-4)
+
+
+def test_first_forecast_is_the_next_filtered_covariance(case, res):
+    forecast, longer = res.forecast(3), res.append(case.later)
+    date = case.later.index[0]
+    assert_allclose(forecast.cov(1), longer.conditional_cov(date), rtol=1e-9, atol=1e-12)
+    assert_allclose(forecast.mean.loc[1], case.later.loc[date] - longer.resid.loc[date], atol=1e-12)
+    assert forecast.mean.shape == forecast.variance.shape == (3, case.columns)
+    assert list(forecast.variance.index) == [1, 2, 3]
+    assert list(forecast.cov(3).index) == list(forecast.variance.columns) == list(case.returns.columns)
+    assert_allclose(forecast.variance.loc[3], np.diag(forecast.cov(3)))
+    weights = np.linspace(1, -0.5, case.columns)
+    assert forecast.portfolio_variance(weights)[3] == pytest.approx(weights @ forecast.cov(3) @ weights)
+
+
+def _assert_simulation_matches(case, res, steps):
+    # A large last shock puts the forecasts far from their long run, so that a wrong rate of decay shows.
+    shock = -4 * case.returns.std() * np.linspace(1, -0.3, case.columns)
+    res = res.model.fix(interior(res)).append(shock.to_frame(case.later.index[0]).T)
+    paths = 40_000
+    draws = res.simulate(max(steps), rng=3, paths=paths).to_numpy().reshape(paths, max(steps), -1)
+    forecast = res.forecast(max(steps))
+    for step in steps:
+        errors = draws[:, step - 1] - forecast.mean.loc[step].to_numpy()
+        products = errors[:, :, None] * errors[:, None, :]
+        assert np.abs(errors.mean(axis=0) / errors.std(axis=0)).max() < 4.5 / np.sqrt(paths)
+        assert np.abs(
+            (products.mean(axis=0) - forecast.cov(step).to_numpy()) / products.std(axis=0)
+        ).max() < 4.5 / np.sqrt(paths)
+
+
+def test_first_forecast_equals_simulation(case, res):
+    _assert_simulation_matches(case, res, [1])
+
+
+def test_longer_forecasts_equal_simulation(case, res):
+    _assert_simulation_matches(case, res, [2, 3, 8])
+
+
+def test_forecasts_tend_to_the_long_run(case, res):
+    fixed = res.model.fix(interior(res))
+    steps = int(np.log(1e-7) / np.log(max(fixed.persistence, 0.5)))
+    shocks = fixed._filtered.forecast(steps, {}).matrix(steps - 1)  # without what an AR mean adds
+    assert_allclose(shocks, fixed.long_run_cov(), rtol=1e-4, atol=1e-6)
+
+
+def test_estimates_recover_simulated_truth(case, res):
+    again = case.fit(res.simulate(8000, rng=11))
+    assert again.converged
+    errors = ((again.params - res.params) / again.bse).dropna()
+    assert len(errors) >= 0.6 * len(res.params)
+    assert errors.abs().max() < 4.5
+    # The truth must be as plausible as a likelihood ratio allows, which also covers the parameters on bounds.
+    assert 2 * (again.llf - again.model.loglike(res.params)) < 15 + 2.5 * len(res.params)
+
+
+def test_shuffling_columns_changes_nothing(case, res):
+    shuffled = case.fit(case.returns.iloc[:, np.random.default_rng(5).permutation(case.columns)])
+    tickers = case.returns.columns
+    assert shuffled.llf == pytest.approx(res.llf, abs=1e-3)
+    assert_allclose(shuffled.forecast(2).cov(2).loc[tickers, tickers], res.forecast(2).cov(2), rtol=2e-3, atol=1e-4)
+    common = res.params.index.intersection(shuffled.params.index)
+    assert_allclose(shuffled.params[common], res.params[common], rtol=2e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [0.01, 100])
+def test_rescaling_changes_nothing(case, res, unit):
+    scaled = case.fit(case.returns * unit)
+    assert scaled.converged
+    assert scaled.llf + res.resid.size * np.log(unit) == pytest.approx(res.llf, abs=1e-3)
+    assert_allclose(scaled.forecast(5).cov(5) / unit**2, res.forecast(5).cov(5), rtol=2e-3, atol=1e-4)
+    assert_allclose(scaled.tvalues, res.tvalues, rtol=0.02, atol=0.02)
+
+
+def test_no_look_ahead(case, res):
+    changed = case.later.copy()
+    changed.iloc[10:] *= -3
+    plain, other = covariances(res.append(case.later)), covariances(res.append(changed))
+    assert_allclose(plain[: res.nobs], covariances(res), rtol=1e-10, atol=1e-13)
+    assert_allclose(other[: res.nobs + 11], plain[: res.nobs + 11], rtol=1e-10, atol=1e-13)
+    assert not np.allclose(other[res.nobs + 11], plain[res.nobs + 11])
+
+
+def test_appending_singly_equals_appending_at_once(case, res):
+    singly = res
+    for k in range(3):
+        singly = singly.append(case.later.iloc[[k]])
+    assert_allclose(
+        singly.forecast(2).cov(2), res.append(case.later.iloc[:3]).forecast(2).cov(2), rtol=1e-10, atol=1e-13
+    )
+    pd.testing.assert_series_equal(singly.params, res.params)
+    pd.testing.assert_series_equal(singly.bse, res.bse)
+
+
+def test_apply_keeps_the_estimates(case, res):
+    assert res.apply(case.returns).llf == pytest.approx(res.llf, rel=1e-10)
+    recent = res.apply(case.returns.iloc[100:])
+    pd.testing.assert_series_equal(recent.mean_params, res.mean_params)
+    assert_allclose(recent.forecast(1).cov(1), res.forecast(1).cov(1), rtol=1e-3, atol=1e-4)
+
+
+def test_pickling_works(case, res):
+    res.summary()
+    copy = pickle.loads(pickle.dumps(res))
+    assert str(copy.summary()) == str(res.summary())
+    assert_allclose(copy.append(case.later).forecast(3).cov(3), res.append(case.later).forecast(3).cov(3))
+    pd.testing.assert_frame_equal(copy.simulate(5, rng=1), res.simulate(5, rng=1))
+
+
+def test_a_failed_fit_says_so(case):
+
+    with pytest.warns(sv.StrucvolWarning) as caught:
+        res = case.build(case.returns).fit(maxiter=1, **case.fit_options)
+    assert not res.converged
+    assert any(issubclass(warning.category, sv.ConvergenceWarning) for warning in caught)
+
+
+def test_unknown_keywords_are_refused(case, res):
+    for call in (lambda **k: case.model(case.returns, case.formula, **k), res.model.fit, res.forecast):
+        with pytest.raises(TypeError, match="horizn"):
+            call(horizn=1)
