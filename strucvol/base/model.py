@@ -38,6 +38,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         The coefficients of the formulas that the data cannot identify, and that the model leaves out.
     """
 
+    _results_class: type[Results] = Results
     _DATED_OPTIONS: tuple[str, ...] = ("exog",)  # tables with one row per date
     _SCENARIO_OPTIONS: tuple[str, ...] = ()  # inputs besides exog whose future a forecast may be given
 
@@ -248,7 +249,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         model._check_fixed(held)
         model._check_rows(int(np.isnan(held).sum()))
         params, reports = estimate(model._likelihood, model._start(start_params, self), held, maxiter)
-        results = Results(model, params, held=~np.isnan(held), reports=reports, cov_type=cov_type)
+        results = self._results_class(model, params, held=~np.isnan(held), reports=reports, cov_type=cov_type)
         results._announce()
         return results
 
@@ -267,7 +268,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         """
         vector = self._vector(params)
         self._likelihood.loglikeobs(vector)  # refuses parameters outside the model at once
-        return Results(self, vector, held=np.ones(len(vector), bool), reports=[], cov_type="robust")
+        return self._results_class(self, vector, held=np.ones(len(vector), bool), reports=[], cov_type="robust")
 
     def _by_name(self, values: Any, what: str) -> Array:
         """Spread named values over the parameters, leaving NaN elsewhere."""

@@ -151,7 +151,7 @@ def _without_absorbed(terms: list[Term], codes: dict[Term, Array]) -> list[Term]
 
     kept = list(terms)
     # Of two equal sharings, the more explicit one stays, so that one asset still gives arch[own, TICKER].
-    for term in sorted(terms[::-1], key=lambda term: (term.per_asset, len(term.by))):
+    for term in sorted(terms, key=lambda term: (term.per_asset, len(term.by), -terms.index(term))):
         if any(other != term and absorbs(other, term) for other in kept):
             kept.remove(term)
     return kept
