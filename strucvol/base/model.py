@@ -39,8 +39,8 @@ class VolatilityModel(LikelihoodModel, ABC):
     """
 
     _results_class: type[Results] = Results
-    _DATED_OPTIONS: tuple[str, ...] = ("exog",)  # tables with one row per date
-    _SCENARIO_OPTIONS: tuple[str, ...] = ()  # inputs besides exog whose future a forecast may be given
+    _DATED_OPTIONS: tuple[str, ...] = ("exog", "variance_exog")  # tables with one row per date
+    _SCENARIO_OPTIONS: tuple[str, ...] = ("variance_exog",)  # inputs besides exog whose future a forecast takes
 
     def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
         options = {name: value for name, value in options.items() if name not in ("self", "returns", "__class__")}

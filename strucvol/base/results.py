@@ -186,7 +186,7 @@ class Results(Estimates):
 
     def _scenario(self, scenario: Mapping[str, Any], caller: str) -> Mapping[str, Any]:
         for name in scenario:
-            if name not in self.model._SCENARIO_OPTIONS:
+            if name not in self.model._SCENARIO_OPTIONS or name not in self.model._options:
                 raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
         return scenario
 

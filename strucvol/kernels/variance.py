@@ -13,6 +13,7 @@ from strucvol.kernels.compiler import kernel, prefetch
 from strucvol.kernels.weights import PackedWeights, spread, spread_back
 
 SQUARES, NEGATIVES, VARIANCES = 0, 1, 2
+EXPECTED_SHARE = np.array([1.0, 0.5, 1.0])  # of the variance in each source, under a symmetric distribution
 
 
 class Terms(NamedTuple):

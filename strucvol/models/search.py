@@ -35,7 +35,10 @@ class SEARCH(VolatilityModel):
     weights : dict, optional
         Your own weight matrices. Their keys become formula terms.
     intercept : str
-        Who shares an intercept: ``"by(asset)"``, any other ``by(...)``, or ``"1"``.
+        Who shares an intercept: ``"by(asset)"``, any other ``by(...)`` or ``"1"``. ``"target"`` sets it so that the
+        long-run variances are the sample's.
+    variance_exog : DataFrame, optional
+        Non-negative regressors in the variance, by date. A date's row must be known before that date.
     mean : {"constant", "zero", "ar", "var"}
         The conditional mean.
     lags : int, optional
@@ -87,6 +90,7 @@ class SEARCH(VolatilityModel):
         corr: str | None = None,
         weights: Mapping[str, Any] | None = None,
         intercept: str = "by(asset)",
+        variance_exog: Any = None,
         mean: str = "constant",
         lags: int | None = None,
         exog: Any = None,

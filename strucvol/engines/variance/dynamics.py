@@ -11,15 +11,22 @@ from scipy import sparse
 from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Block, Constraint, Values
-from strucvol.exceptions import FormulaError, check_choice
+from strucvol.engines.variance.intercept import TargetedIntercept, make_intercept
+from strucvol.exceptions import check_choice
 from strucvol.kernels import buffers, panels
-from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES, Terms, backpropagate, filter_variances
-from strucvol.structure.design import Design, build_design, lagged_designs
+from strucvol.kernels.variance import (
+    EXPECTED_SHARE,
+    NEGATIVES,
+    SQUARES,
+    VARIANCES,
+    Terms,
+    backpropagate,
+    filter_variances,
+)
+from strucvol.structure.design import Design, lagged_designs
 from strucvol.structure.weights import pack
 
 MAX_PERSISTENCE = 1 - 1e-6
-MIN_OMEGA = 1e-8  # as a share of the asset's variance
-EXPECTED_SHARE = np.array([1.0, 0.5, 1.0])  # of the variance in each source, under a symmetric distribution
 _SOURCES = {"arch": SQUARES, "asym": NEGATIVES, "garch": VARIANCES}
 
 
@@ -76,18 +83,12 @@ class Dynamics:
         decay = 0.94 ** np.arange(min(75, setup.nobs)) if options["presample"] == "backcast" else np.ones(setup.nobs)
         self._start_weights = decay / decay.sum()
 
-        self.intercept_design = build_design(options["intercept"], "omega", setup.universe)
-        if not self.intercept_design.is_diagonal or not self.intercept_design.coefficients:
-            raise FormulaError(f"intercept={options['intercept']!r} must say who shares one, as by(sector) does.")
-        # One asset's intercept can be in its own units; a shared one can only be in the standardised ones.
-        per_asset = all(coefficient.per_asset for coefficient in self.intercept_design.coefficients)
-        self.omega_unit = setup.scale**2 if per_asset else np.ones(n)
+        self.intercept = make_intercept(self, options["intercept"], options.get("variance_exog"))
 
     @cached_property
     def blocks(self) -> list[Block]:
         """The intercept, then one block per matrix."""
-        size = np.mean(self.setup.mean.held_resid**2, axis=0) / self.setup.scale**2 * self.omega_unit
-        blocks = [Block.of_design("omega", self.intercept_design, typical=0.01 * size, lower=MIN_OMEGA * size)]
+        blocks = list(self.intercept.blocks)
         for lag in self.lags:
             # An asymmetry may be negative as far as the symmetric coefficient makes up for it.
             blocks.append(
@@ -131,6 +132,11 @@ class Dynamics:
         alike = all(np.allclose(op @ total, total * sums) for op, sums in zip(self.operators, row_sums, strict=True))
         return shares if alike else shares * self.terms.is_own[:, None]
 
+    @property
+    def is_targeted(self) -> bool:
+        """Whether the intercept follows from the sample's variances."""
+        return isinstance(self.intercept, TargetedIntercept)
+
     def spills(self, *sources: int) -> bool:
         """Tell whether an asset's variance looks at another asset in any of these sources."""
         return bool((np.isin(self.terms.source, sources) & ~self.terms.is_own).any())
@@ -161,7 +167,8 @@ class Dynamics:
 
     def forward(self, values: Values, shocks: Array, driver: Array) -> VarianceRun:
         """Filter the variances."""
-        coefs, intercept = self.coefs(values), values["omega"] / self.omega_unit
+        coefs = self.coefs(values)
+        intercept = self.intercept.forward(values, coefs, shocks)
         levels = self.start_levels(shocks, driver)
         history, variances = self.history(levels), buffers.empty(len(shocks) + 1, shocks.shape[1])
         filter_variances(self.terms, self.weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
@@ -190,7 +197,7 @@ class Dynamics:
             g_driver,
             g_intercept,
         )
-        grads["omega"] = g_intercept / self.omega_unit
+        self.intercept.backward(g_intercept, run.coefs, run.shocks, grads, g_coefs, g_shocks)
         grads.update({lag.name: g_coefs[lag.rows] for lag in self.lags})
         if "start_levels" not in self.setup.carried:
             slopes = EXPECTED_SHARE[:, None] * g_history.sum(axis=1)

@@ -10,9 +10,10 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath, DiagonalPath, MixedPath, ScaledPath
-from strucvol.engines.variance.dynamics import EXPECTED_SHARE, MAX_PERSISTENCE
+from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
+from strucvol.engines.variance.intercept import TargetedIntercept
 from strucvol.exceptions import InfeasibleError, listing
-from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES, step_paths
+from strucvol.kernels.variance import EXPECTED_SHARE, NEGATIVES, SQUARES, VARIANCES, step_paths
 
 if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
@@ -27,6 +28,7 @@ class FilteredVariances(Filtered):
         self.likelihood, self.values = likelihood, values
         self.setup, self.dynamics = likelihood.setup, likelihood.dynamics
         self.run = likelihood.run(values)[1]
+        self._require_positive(self.run.variances[:-1], "on every date")
         self.correlation = likelihood.correlation.filter(values, self._z()) if likelihood.correlation else None
 
     def _z(self) -> Array:
@@ -55,16 +57,25 @@ class FilteredVariances(Filtered):
     def whitened(self) -> Array:
         return self.correlation.whiten(self._z()) if self.correlation else self._z()
 
-    def _next_variances(self, histories: Array, step: int) -> Array:
-        dynamics, run = self.dynamics, self.run
-        variances = step_paths(
-            dynamics.terms, dynamics.weights, run.coefs, run.intercept, histories, self.setup.nobs + step
-        )
+    def _require_positive(self, variances: Array, when: str) -> None:
         valid = (variances > 0) & np.isfinite(variances)
         if not valid.all():
             culprits = listing(self.setup.universe.tickers[~valid.all(axis=0)])
-            raise InfeasibleError(f"The variance of {culprits} is not positive and finite {step + 1} steps ahead.")
-        return variances
+            raise InfeasibleError(f"The variance of {culprits} is not positive and finite {when}.")
+
+    def _stepper(self, steps: int, burn: int, scenario: Mapping[str, Any]) -> Callable[[Array, int], Array]:
+        """Return the function from the paths' histories and a step, counted from the burn-in, to their variances."""
+        dynamics, run = self.dynamics, self.run
+        future = dynamics.intercept.future(self.values, run.intercept, steps, scenario.get("variance_exog"))
+        intercepts = np.vstack([np.tile(run.intercept.mean(axis=0), (burn, 1)), future])
+
+        def next_variances(histories: Array, step: int) -> Array:
+            date, intercept = self.setup.nobs + max(step - burn, 0), intercepts[step : step + 1]
+            variances = step_paths(dynamics.terms, dynamics.weights, run.coefs, intercept, histories, date)
+            self._require_positive(variances, f"{step + 1} steps ahead")
+            return variances
+
+        return next_variances
 
     @staticmethod
     def _push(histories: Array, squares: Array, negatives: Array, variances: Array) -> None:
@@ -73,8 +84,9 @@ class FilteredVariances(Filtered):
 
     def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
         histories, expected = self.run.last_history[None].copy(), np.empty((steps, self.setup.n))
+        next_variances = self._stepper(steps, 0, scenario)
         for step in range(steps):
-            expected[step] = variances = self._next_variances(histories, step)[0]
+            expected[step] = variances = next_variances(histories, step)[0]
             squares = variances if self._driver_map is None else self._driver_map @ variances
             self._push(histories, squares, EXPECTED_SHARE[NEGATIVES] * squares, variances)
         return self._covariances(expected, self.correlation.forecast(steps, scenario) if self.correlation else None)
@@ -90,8 +102,9 @@ class FilteredVariances(Filtered):
             )
         histories, resid = np.tile(history, (paths, 1, 1, 1)), np.empty((burn + steps, paths, self.setup.n))
         correlate = self.correlation.simulator(steps, paths, burn, scenario) if self.correlation else None
+        next_variances = self._stepper(steps, burn, scenario)
         for step in range(burn + steps):
-            variances = self._next_variances(histories, max(step - burn, 0))
+            variances = next_variances(histories, step)
             shocks = np.sqrt(variances) * (correlate(draw()) if correlate else draw())
             resid[step] = shocks if self.mixing is None else shocks @ self.mixing.T
             driver = resid[step] if self.likelihood.driven_by_returns else shocks
@@ -135,7 +148,10 @@ class FilteredVariances(Filtered):
         return root @ self.correlation.long_run() @ root.T if self.correlation else root @ root.T
 
     def carried(self) -> dict[str, Array]:
-        return {"start_levels": self.run.start_levels, **(self.correlation.carried() if self.correlation else {})}
+        carried = {"start_levels": self.run.start_levels, **(self.correlation.carried() if self.correlation else {})}
+        if isinstance(intercept := self.dynamics.intercept, TargetedIntercept):
+            carried["target"] = intercept.target(self.run.shocks)
+        return carried
 
     def findings(self) -> Findings:
         findings = self.correlation.findings() if self.correlation else Findings()
@@ -146,6 +162,11 @@ class FilteredVariances(Filtered):
                 "grow without limit. Share the coefficients among more assets, or drop a spillover term."
             )
             return findings
+        if (negative := self.run.intercept.min(axis=0) < 0).any():
+            findings.problems.append(
+                f"The target implies a negative intercept for {listing(tickers[negative])}, so a calm spell could make "
+                "the variance negative. Use standardize=True, or intercept='by(asset)'."
+            )
         level = np.einsum("ti,ti->i", self.run.shocks, self.run.shocks) / self.setup.nobs
         reaction = (EXPECTED_SHARE * [1, 1, 0])[self.dynamics.terms.source] @ self.run.coefs
         collapsing = self._long_run_variances < _COLLAPSE * level

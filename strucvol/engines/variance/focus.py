@@ -46,7 +46,7 @@ def shortcut(likelihood: "VarianceLikelihood", params: Array, free: Array, gains
 def settle(likelihood: "VarianceLikelihood", params: Array, free: Array, assets: Array) -> Array | None:
     """Maximise over some assets' coefficients, and those of the small groups that they belong to."""
     owner, setup = owners(likelihood), likelihood.setup
-    if owner is None or setup.n < _FEWEST_ASSETS or not len(assets):
+    if owner is None or setup.n < _FEWEST_ASSETS or not len(assets) or len(likelihood.dynamics.intercept.blocks) != 1:
         return None
     values = likelihood.layout.values(params)
     resid, spatial, mixing = likelihood.resid(values), likelihood.mixing, None

@@ -9,12 +9,12 @@ from scipy import sparse
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
-from strucvol.engines.variance import curvature, focus, starts
+from strucvol.engines.variance import curvature, focus, starts, targeting
 from strucvol.engines.variance.correlation import Correlation, Distances
 from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
 from strucvol.engines.variance.mixing import Mixing, NoMixing, Unmixed
-from strucvol.exceptions import InfeasibleError, listing
+from strucvol.exceptions import InfeasibleError, StrucvolError, listing
 from strucvol.kernels.panels import diagonal_density_terms
 
 
@@ -53,11 +53,14 @@ class VarianceLikelihood(Likelihood):
         blocks = [setup.mean.block, *self.mixing.blocks, *dynamics.blocks]
         constraints = list(dynamics.constraints)
         self.notes = list(self.mixing.notes)
+        self.moment_count = setup.n * dynamics.is_targeted
+        if self.driven_by_returns and dynamics.is_targeted:
+            raise StrucvolError("intercept='target' needs variances that their own shocks drive. Use 'by(asset)'.")
         if correlation:
             blocks += correlation.blocks
             constraints += correlation.constraints
             self.notes += correlation.notes
-            self.moment_count = correlation.moment_count
+            self.moment_count += correlation.moment_count
         self.layout = Layout([*blocks, setup.dist.block], constraints)
 
     @cached_property
@@ -99,6 +102,10 @@ class VarianceLikelihood(Likelihood):
 
     def backward(self, evaluation: Evaluation, tail_weight: Array | None = None) -> Array:
         """Return the gradient in the flattened values. Given a `tail_weight`, that stands in for the distribution's."""
+        return self.layout.flatten(self.gradients(evaluation, tail_weight))
+
+    def gradients(self, evaluation: Evaluation, tail_weight: Array | None = None) -> Values:
+        """Run the backward pass."""
         values, run, mean = evaluation.values, evaluation.run, self.setup.mean
         grads = self.setup.dist.gradient(values, evaluation.distance)
         if tail_weight is None:
@@ -113,7 +120,7 @@ class VarianceLikelihood(Likelihood):
             grads["mean"] = -(
                 mean.products(g_resid if g_driver is None else g_resid + g_driver) / self.setup.scale
             ).ravel()
-        return self.layout.flatten(grads)
+        return grads
 
     def loglikeobs(self, params: Array) -> Array:
         return self.evaluate(self.layout.values(params)).loglikeobs
@@ -124,6 +131,10 @@ class VarianceLikelihood(Likelihood):
 
     def score_obs(self, params: Array, first: int = 0) -> Array:
         return curvature.score_obs(self, params)[:, first:]
+
+    def estimating_scores(self, params: Array, first: int = 0) -> Array:
+        scores = self.score_obs(params, first)
+        return scores + targeting.score_correction(self, params, first) if self.dynamics.is_targeted else scores
 
     def hessian(self, params: Array, first: int = 0) -> Array:
         return curvature.hessian(self, params)[first:]

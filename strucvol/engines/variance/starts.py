@@ -30,7 +30,7 @@ def _own_rows(dynamics: Dynamics) -> dict[int, tuple[str, int]]:
 def _is_per_asset(dynamics: Dynamics) -> bool:
     """Tell whether every asset is free to have any GARCH(1, 1) of its own."""
     n, rows = dynamics.setup.n, _own_rows(dynamics)
-    if SQUARES not in rows or VARIANCES not in rows:
+    if SQUARES not in rows or VARIANCES not in rows or dynamics.is_targeted:
         return False
     loadings = {block.name: block.loading for block in dynamics.blocks}
     owners = [loadings[name][row * n : (row + 1) * n] for name, row in [("omega", 0), rows[SQUARES], rows[VARIANCES]]]
@@ -40,7 +40,7 @@ def _is_per_asset(dynamics: Dynamics) -> bool:
 def _garch_values(dynamics: Dynamics, omega: Array, alpha: Array | float, beta: Array | float) -> Values:
     """Return the blocks' values for separate GARCH(1, 1) models, as far as the formulas allow."""
     values = {block.name: np.zeros(block.shape) for block in dynamics.blocks}
-    values["omega"][0] = omega * dynamics.omega_unit
+    values |= dynamics.intercept.start(omega)
     for source, coefs in ((SQUARES, alpha), (VARIANCES, beta)):
         if place := _own_rows(dynamics).get(source):
             values[place[0]][place[1]] = coefs

@@ -11,7 +11,8 @@ import numpy as np
 
 from strucvol._typing import Array
 from strucvol.base.quadratic import positive_definite
-from strucvol.engines.variance.dynamics import MAX_PERSISTENCE, MIN_OMEGA
+from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
+from strucvol.engines.variance.intercept import MIN_OMEGA
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads, thread_count
 from strucvol.kernels.univariate import column_derivatives, column_loglikes

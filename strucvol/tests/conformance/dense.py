@@ -57,7 +57,7 @@ def intercept(params, assets, scale):
 
 
 def variances(case, params, shocks, driver, omega, matrix=matrix):
-    """`omega` is one vector, or one row per date."""
+    """`omega` is one vector, or one row per date. A target replaces it."""
     presample = case.options.get("presample", "sample")
     decay = 0.94 ** np.arange(75) if presample == "backcast" else np.ones(len(shocks))
     level, driver_level = (np.average(x[: len(decay)] ** 2, axis=0, weights=decay) for x in (shocks, driver))
@@ -66,6 +66,8 @@ def variances(case, params, shocks, driver, omega, matrix=matrix):
         [matrix(params, option + suffix, case.assets) for option in ("arch", "asym", "garch")]
         for suffix in ("", "2", "3")
     ]
+    if case.options.get("intercept") == "target":
+        omega = (np.eye(len(level)) - sum(A + G / 2 + B for A, G, B in lags)) @ (shocks**2).mean(axis=0)
     for t, (shock, constant) in enumerate(zip(driver, np.broadcast_to(omega, shocks.shape), strict=True)):
         new = constant + sum(A @ squares[-k] + G @ negatives[-k] + B @ h[-k] for k, (A, G, B) in enumerate(lags, 1))
         h.append(level if t == 0 and presample == "sample" else new)
