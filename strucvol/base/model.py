@@ -70,7 +70,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         options = {**options, **self._dated_inputs(returns.index, options)}
         if not isinstance(options["standardize"], bool | np.bool_):
             raise StrucvolError(f"standardize must be True or False, not {options['standardize']!r}.")
-        universe = Universe(returns.columns, options["assets"])
+        universe = Universe(returns.columns, options["assets"], options.get("weights"))
         mean = Mean(
             returns,
             universe.names,

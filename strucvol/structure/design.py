@@ -10,10 +10,12 @@ from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.exceptions import FormulaError, listing
-from strucvol.structure.formula import OWN, Factor, Term, parse
+from strucvol.structure.formula import FULL, OWN, Factor, Term, parse
 from strucvol.structure.identification import independent_coefficients, row_grams
 from strucvol.structure.universe import Universe
 from strucvol.structure.weights import Operator
+
+MAX_FULL = 100  # assets that one unrestricted block may hold
 
 
 @dataclass(frozen=True)
@@ -108,38 +110,86 @@ def build_design(
         notes.append(f"{option}: by(...) alone shares the own effect, and this matrix has none. Try market:by(...).")
     sharings = {term: universe.sharing(term) for term in terms}
     terms = _without_absorbed(list(sharings), {term: codes for term, (codes, _) in sharings.items()})
-
-    slots: dict[frozenset[Factor], int] = {}
-    operators: list[Operator] = []
-    for term in terms:
-        if term.matrix_key not in slots:
-            slots[term.matrix_key] = len(operators)
-            operators.append(universe.operator(term))
-    slot_of = [slots[term.matrix_key] for term in terms]
-    kept = independent_coefficients(row_grams(operators, universe.n), slot_of, [sharings[t][0] for t in terms])
-
-    used = sorted({slot for slot, keep in zip(slot_of, kept, strict=True) if keep.any()})
-    coefficients: list[Coefficient] = []
-    dropped: list[str] = []
-    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
-    names = _names(option, terms, [sharings[term][1] for term in terms])
-    for term, slot, keep, labels in zip(terms, slot_of, kept, names, strict=True):
-        codes, levels = sharings[term]
-        reaches = operators[slot].has_neighbours
-        if keep.any():
-            assets = np.flatnonzero(keep[codes] & reaches)
-            rows.append(used.index(slot) * universe.n + assets)
-            columns.append(len(coefficients) + (np.cumsum(keep) - 1)[codes[assets]])
+    free = [term for term in terms if FULL in term.factors]
+    terms = free + [term for term in terms if term not in free and (term.factors or not free)]
+    pieces = _entry_pieces(option, free, universe, hollow)
+    weighted = terms[len(free) :]
+    for term, names in zip(weighted, _names(option, weighted, [sharings[t][1] for t in weighted]), strict=True):
         family = _label(option, term, "")
-        coefficients += [Coefficient(labels[j], family, term.per_asset) for j in np.flatnonzero(keep)]
-        dropped += [labels[j] for j in np.flatnonzero(~keep)]
-        notes += _drop_notes(family, levels, keep, np.bincount(codes, reaches, len(levels)) > 0)
-    row, column = np.concatenate(rows), np.concatenate(columns)
-    loading = sparse.csr_array((np.ones(len(row)), (row, column)), shape=(len(used) * universe.n, len(coefficients)))
-    keys = [key for key, slot in slots.items() if slot in used]
+        pieces.append(_Piece(term, term.matrix_key, universe.operator(term), *sharings[term], names, family))
+
+    operators = {piece.key: piece.operator for piece in pieces}
+    slots = [list(operators).index(piece.key) for piece in pieces]
+    grams = row_grams(list(operators.values()), universe.n)
+    kept = independent_coefficients(grams, slots, [piece.codes for piece in pieces])
+    keys = list(dict.fromkeys(piece.key for piece, keep in zip(pieces, kept, strict=True) if keep.any()))
+    loading, coefficients = _loading(pieces, kept, keys, universe.n)
+    dropped: list[str] = []
+    for piece, keep in zip(pieces, kept, strict=True):
+        reaches = np.bincount(piece.codes, piece.operator.has_neighbours, len(keep)) > 0
+        listed = reaches if piece.entries is not None else np.ones(len(keep), bool)
+        dropped += [piece.names[j] for j in np.flatnonzero(listed & ~keep)]
+        notes += _drop_notes(piece.family, np.array(piece.levels, dtype=object)[listed], keep[listed], reaches[listed])
     return Design(
-        terms, [operators[slot] for slot in used], keys, loading, coefficients, dropped, notes, universe.n, origin
+        terms, [operators[key] for key in keys], keys, loading, coefficients, dropped, notes, universe.n, origin
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Coefficients on one matrix: a whole term, or one entry in each row of a ``full`` one."""
+
+    term: Term
+    key: frozenset[Factor]
+    operator: Operator
+    codes: Array
+    levels: list[str]
+    names: list[str]
+    family: str
+    entries: Array | None = None  # the column of each row's entry
+
+
+def _entry_pieces(option: str, terms: list[Term], universe: Universe, hollow: bool) -> list[_Piece]:
+    """Expand ``full`` terms into the identity and matrices that pick one asset each, which every engine knows."""
+    pieces, assets, tickers = [], np.arange(universe.n), universe.names
+    for term in terms:
+        sources = universe.sources(term)
+        if len(sources) > MAX_FULL:
+            raise FormulaError(
+                f"{_label(option, term, '')} would link {len(sources):,} assets each with each; the limit is "
+                f"{MAX_FULL}. Use terms such as by(asset)*sector, or limit it, as in full:industry."
+            )
+        parts = [
+            (term.matrix_key | {Factor(f"#{m}", "")}, Operator.selector(row), row) for m, row in enumerate(sources)
+        ]
+        if not hollow and term is terms[0]:
+            parts.insert(0, (frozenset(), Operator.identity(universe.n), assets))
+        for key, operator, entries in parts:
+            levels = [f"{tickers[i]}, {tickers[j]}" for i, j in enumerate(entries)]
+            names = [_label(option, term, level) for level in levels]
+            pieces.append(_Piece(term, key, operator, assets, levels, names, _label(option, term, ""), entries))
+    return pieces
+
+
+def _loading(
+    pieces: list[_Piece], kept: list[Array], keys: list[frozenset[Factor]], n: int
+) -> tuple[sparse.csr_array, list[Coefficient]]:
+    """Number the kept coefficients term by term, and a ``full`` term's row by row."""
+    coefficients: list[Coefficient] = []
+    places: list[tuple[int, ...]] = []
+    rows, columns, terms = [np.zeros(0, int)], [np.zeros(0, int)], [piece.term for piece in pieces]
+    for piece, keep in zip(pieces, kept, strict=True):
+        if keep.any():
+            assets = np.flatnonzero(keep[piece.codes] & piece.operator.has_neighbours)
+            rows.append(keys.index(piece.key) * n + assets)
+            columns.append(len(coefficients) + (np.cumsum(keep) - 1)[piece.codes[assets]])
+        for j in np.flatnonzero(keep):
+            coefficients.append(Coefficient(piece.names[j], piece.family, piece.term.per_asset))
+            places.append((terms.index(piece.term), int(j), 0 if piece.entries is None else piece.entries[j]))
+    order = sorted(range(len(places)), key=places.__getitem__)
+    row, column = np.concatenate(rows), np.argsort(order)[np.concatenate(columns)]
+    loading = sparse.csr_array((np.ones(len(row)), (row, column)), shape=(len(keys) * n, len(coefficients)))
+    return loading, [coefficients[k] for k in order]
 
 
 def _without_absorbed(terms: list[Term], codes: dict[Term, Array]) -> list[Term]:
@@ -176,10 +226,10 @@ def _names(option: str, terms: list[Term], levels: list[list[str]]) -> list[list
     return names
 
 
-def _drop_notes(family: str, levels: list[str], keep: Array, reaches: Array) -> list[str]:
+def _drop_notes(family: str, levels: Array, keep: Array, reaches: Array) -> list[str]:
     notes = []
     for lost, reason in ((~reaches, "no neighbours"), (reaches & ~keep, "the other terms already span it")):
         if lost.any():
-            who = f" for {listing(np.array(levels, dtype=object)[lost])}" if levels != [""] else ""
+            who = f" for {listing(levels[lost])}" if list(levels) != [""] else ""
             notes.append(f"Dropped {family}{who}: {reason}.")
     return notes

@@ -27,6 +27,7 @@ class Factor:
 
 MARKET = Factor("market", "market")
 ASSET = Factor("asset", "asset")
+FULL = Factor("full", "full")
 
 
 @dataclass(frozen=True)
@@ -143,4 +144,7 @@ def _term(factors: list[Factor], where: str) -> Term:
         if factor.keywords or not columns or len(columns) < len(factor.args):
             raise FormulaError(f"{factor.code} in {where} must list columns, as in by(sector, size) or by(asset).")
         by += [column for column in columns if column != MARKET]
-    return Term(tuple(dict.fromkeys(matrix)), (ASSET,) if ASSET in by else tuple(dict.fromkeys(by)))
+    if FULL in matrix and by and ASSET not in by:
+        raise FormulaError(f"full in {where} gives each entry its own coefficient, so by(...) cannot apply to it.")
+    per_asset = ASSET in by or FULL in matrix
+    return Term(tuple(dict.fromkeys(matrix)), (ASSET,) if per_asset else tuple(dict.fromkeys(by)))

@@ -1,14 +1,19 @@
 """What is known about the assets, and the labels and matrices that formula factors make of it."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from strucvol._typing import Array
 from strucvol.exceptions import DataError, DataWarning, FormulaError, listing, warn
-from strucvol.structure.formula import ASSET, MARKET, Factor, Term
+from strucvol.structure import neighbours
+from strucvol.structure.formula import ASSET, FULL, MARKET, OWN, Factor, Term
+from strucvol.structure.functions import FUNCTIONS, Call
+from strucvol.structure.supplied import read_matrix
 from strucvol.structure.weights import Operator, label_codes
 
 _LABEL_FUNCTIONS = ("C", "Q", "qcut")
@@ -23,14 +28,44 @@ class Universe:
         The columns of the returns.
     assets : DataFrame or None
         One row per ticker, in any order. Extra rows are ignored.
+    weights : dict or None
+        The user's own matrices, by the names that formulas use.
     """
 
-    def __init__(self, tickers: pd.Index, assets: pd.DataFrame | None) -> None:
+    def __init__(self, tickers: pd.Index, assets: pd.DataFrame | None, weights: Any = None) -> None:
         self.tickers = tickers
         self.n = len(tickers)
         self.table = None if assets is None else _align(assets, tickers)
         self.notes: list[str] = []
         self._labels: dict[Factor, pd.Categorical] = {}
+        self._operators: dict[frozenset[Factor], Operator] = {}
+        self.supplied = {name: self._read(name, source) for name, source in self._checked_keys(weights).items()}
+
+    def _checked_keys(self, weights: Any) -> Mapping[str, Any]:
+        if weights is None:
+            return {}
+        if not isinstance(weights, Mapping) or not all(isinstance(name, str) for name in weights):
+            raise DataError("weights must be a dict from names to matrices, as in weights={'supply': matrix}.")
+        columns = [] if self.table is None else list(self.table.columns)
+        for name in weights:
+            if name in (MARKET.name, ASSET.name, FULL.name, OWN, *columns):
+                holder = "a column of assets" if name in columns else "a word of the formula language"
+                raise DataError(f"The key {name!r} of weights is also {holder}. Give the matrix another name.")
+        return weights
+
+    def _read(self, name: str, source: Any) -> Any:
+        matrix, had_diagonal = read_matrix(source, self.tickers, f"weights[{name!r}]")
+        if had_diagonal:
+            self.notes.append(f"Left out the diagonal of weights[{name!r}]: an asset is not its own neighbour.")
+        return matrix
+
+    @cached_property
+    def ties(self) -> Array:
+        """Each asset's place among the sorted tickers."""
+        try:
+            return np.argsort(self.tickers.argsort())
+        except TypeError:
+            return np.argsort(np.argsort(self.names))
 
     @property
     def names(self) -> list[str]:
@@ -41,10 +76,13 @@ class Universe:
         """Look up a bare or quoted column name."""
         name = _column_name(factor)
         if self.table is None:
-            raise FormulaError(f"The formula uses the column {name!r}, but there is no asset table. Pass assets=.")
+            keys = f" The keys of weights are: {listing(self.supplied)}." if self.supplied else ""
+            raise FormulaError(
+                f"The formula uses the column {name!r}, but there is no asset table. Pass assets=.{keys}"
+            )
         if name not in self.table.columns:
             known = [str(column) for column in self.table.columns]
-            close = difflib.get_close_matches(name, [*known, "market"], n=1)
+            close = difflib.get_close_matches(name, [*known, *self.supplied, "market", "full"], n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             raise FormulaError(f"assets has no column {name!r}. {hint}Its columns are: {listing(known, 20)}.")
         values = self.table[name]
@@ -76,7 +114,42 @@ class Universe:
 
     def label_factors(self, term: Term) -> tuple[Factor, ...]:
         """Return those of a term's factors that sort the assets into groups."""
-        return term.factors
+        return tuple(factor for factor in term.factors if not self._is_matrix(factor))
+
+    def _is_matrix(self, factor: Factor) -> bool:
+        if factor.is_call and factor.name != "Q":
+            return factor.name in FUNCTIONS
+        return factor == FULL or _column_name(factor) in self.supplied
+
+    def _split(self, term: Term) -> tuple[Factor | None, Array]:
+        """Return the factor that finds a term's neighbours, if labels do not, and the groups that limit it."""
+        finders = [factor for factor in term.factors if self._is_matrix(factor)]
+        if len(finders) > 1:
+            raise FormulaError(
+                f"{term.name} joins {finders[0].code} and {finders[1].code}, but only labels can limit where a term "
+                "looks. Add the two with '+'."
+            )
+        return finders[0] if finders else None, self.groups(self.label_factors(term))[0]
+
+    def ranks(self, column: Factor | str | float, groups: Array, user: str) -> Array:
+        """Return each asset's place by a numeric column among those with its code in `groups`, from 0 for the smallest.
+
+        Ties are broken by ticker. An asset without a value or a group has -1. `user` names the caller in messages.
+        """
+        return neighbours.ranks(self._covariate(column, user), groups, self.ties)
+
+    def _covariate(self, column: Factor | str | float, user: str) -> Array:
+        values = self.numbers(column, user)
+        if np.isnan(values).any():
+            self._note(
+                f"No {_column_name(column)} for {listing(self.tickers[np.isnan(values)])}: "
+                "such an asset has no neighbours by it."
+            )
+        return values
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
 
     def groups(self, factors: Sequence[Factor]) -> tuple[Array, list[str]]:
         """Return the code of each asset's combination of labels, and the combinations' names."""
@@ -93,15 +166,46 @@ class Universe:
 
     def operator(self, term: Term) -> Operator:
         """Build the term's weight matrix."""
+        if term.matrix_key not in self._operators:
+            self._operators[term.matrix_key] = self._make_operator(term)
+        return self._operators[term.matrix_key]
+
+    def _make_operator(self, term: Term) -> Operator:
         if not term.factors:
             return Operator.identity(self.n)
-        return Operator.groups(self.groups(term.factors)[0])
+        finder, groups = self._split(term)
+        if finder is None:
+            return Operator.groups(groups)
+        if finder == FULL:
+            raise FormulaError(f"{term.name} has a free coefficient for every entry, and no weights of its own.")
+        if not finder.is_call or finder.name == "Q":
+            return Operator.matrix(neighbours.limited(self.supplied[_column_name(finder)], groups))
+        call = Call.read(finder)
+        if call.name == "second":
+            outer = (*self.label_factors(term), call.columns[0])
+            return Operator.second(self.groups(outer)[0], self.groups((*outer, call.columns[1]))[0])
+        covariates = np.column_stack([self._covariate(column, call.code) for column in call.columns])
+        return Operator.matrix(call.matrix(covariates, groups, self.ties))
+
+    def sources(self, term: Term) -> Array:
+        """Lay out the off-diagonal entries of a ``full`` term.
+
+        Row m holds, for each asset, the m-th member of its group: -1 if there is none or it is the asset itself.
+        """
+        groups, assets = self._split(term)[1], np.arange(self.n)
+        places = neighbours.ranks(np.zeros(self.n), groups, assets)
+        members = np.full((places.max() + 1, groups.max() + 2), -1)
+        members[places[groups >= 0], groups[groups >= 0]] = assets[groups >= 0]
+        return np.where(members[:, groups] == assets, -1, members[:, groups])
 
     def _make_labels(self, factor: Factor) -> pd.Categorical:
         if factor == ASSET:
             raise FormulaError("'asset' names no neighbours. Use by(asset), or Q('asset') for a column of that name.")
-        if factor.is_call and factor.name not in _LABEL_FUNCTIONS:
+        if self._is_matrix(factor):
             raise FormulaError(f"{factor.code} gives no labels. Use a column, or {listing(_LABEL_FUNCTIONS)}.")
+        if factor.is_call and factor.name not in _LABEL_FUNCTIONS:
+            known = listing([*FUNCTIONS, *_LABEL_FUNCTIONS, "by"], 20)
+            raise FormulaError(f"{factor.code} is not a function of the formula language, which has: {known}.")
         if factor.is_call and factor.name == "qcut":
             return self._quantile_labels(factor)
         if factor.is_call and factor.name == "C":

@@ -41,6 +41,28 @@ class Operator:
         reducer = sparse.csr_array((np.ones(len(members)), (row[members], members)), shape=(row.max() + 1, n))
         return cls(reducer, row, scale, scale)
 
+    @classmethod
+    def matrix(cls, matrix: sparse.csr_array) -> "Operator":
+        """Any sparse matrix."""
+        n = matrix.shape[0]
+        return cls(matrix, np.arange(n), np.ones(n), np.zeros(n))
+
+    @classmethod
+    def second(cls, outer: Array, cells: Array) -> "Operator":
+        """The average of the assets with the same `outer` code in other `cells`, which divide the outer groups."""
+        known = cells >= 0
+        _, first, row = np.unique(cells, return_index=True, return_inverse=True)
+        reducer = np.equal.outer(outer[first], outer) & np.not_equal.outer(cells[first], cells) & known
+        counts = reducer.sum(axis=1)[row] * known
+        return cls(sparse.csr_array(reducer.astype(float)), row, (counts > 0) / np.maximum(counts, 1), 0.0 * counts)
+
+    @classmethod
+    def selector(cls, sources: Array) -> "Operator":
+        """Each asset looks at the one asset in `sources`, unless that is negative."""
+        n, picked = len(sources), np.unique(np.maximum(sources, 0))
+        reducer = sparse.csr_array((np.ones(len(picked)), (np.arange(len(picked)), picked)), shape=(len(picked), n))
+        return cls(reducer, np.searchsorted(picked, sources), (sources >= 0).astype(float), np.zeros(n))
+
     @property
     def n(self) -> int:
         """The number of assets."""

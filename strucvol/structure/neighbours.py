@@ -1,0 +1,131 @@
+"""Who is near whom, from orderings and covariates.
+
+Covariates are assets x indicators, NaN where unknown. `groups` limits where an asset looks; a negative code looks
+nowhere. `ties` is each asset's place among the sorted tickers. Every matrix returned is hollow, and its rows sum to
+one or zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from strucvol._typing import Array
+
+SIDES = {"both": (-1, 1), "smaller": (-1,), "larger": (1,)}
+
+
+def normalised(rows: Array, columns: Array, values: Array, n: int) -> sparse.csr_array:
+    """Make a weight matrix from links of non-negative strength."""
+    keep = (values > 0) & (rows != columns)
+    rows, columns, values = rows[keep], columns[keep], values[keep]
+    return sparse.csr_array((values / np.bincount(rows, values, n)[rows], (rows, columns)), shape=(n, n))
+
+
+def limited(matrix: sparse.csr_array, groups: Array) -> sparse.csr_array:
+    """Keep a matrix's links within groups."""
+    links = matrix.tocoo()
+    inside = (groups[links.row] == groups[links.col]) & (groups[links.row] >= 0)
+    return normalised(links.row, links.col, links.data * inside, len(groups))
+
+
+def ranks(values: Array, groups: Array, ties: Array) -> Array:
+    """Return each asset's place in its group, from 0 for the smallest. Without a value or a group it is -1."""
+    known = np.flatnonzero(~np.isnan(values) & (groups >= 0))
+    order = known[np.lexsort((ties[known], values[known], groups[known]))]
+    places = np.full(len(values), -1)
+    places[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return places
+
+
+def ordered(values: Array, groups: Array, ties: Array, lag: int, side: str) -> sparse.csr_array:
+    """Link each asset to those `lag` places away."""
+    places = ranks(values, groups, ties)
+    order = np.lexsort((places, groups))
+    order = order[places[order] >= 0]
+    together = groups[order[:-lag]] == groups[order[lag:]]
+    pairs = np.array([order[:-lag][together], order[lag:][together]])
+    rows, columns = np.hstack([pairs[::direction] for direction in SIDES[side]])
+    return normalised(rows, columns, np.ones(len(rows)), len(values))
+
+
+def distances(covariates: Array, groups: Array) -> Array:
+    """Return mean absolute differences, each indicator as a share of its range; infinite where there is no link."""
+    n, count = covariates.shape
+    known = ~np.isnan(covariates).any(axis=1) & (groups >= 0)
+    total = np.zeros((n, n))
+    for values in covariates.T:
+        # Differences come before the division, so that rounding does not decide between equal ones.
+        present = values[~np.isnan(values)]
+        if len(present) and (span := np.ptp(present)) > 0:
+            total += cdist(values[:, None], values[:, None], "cityblock") / (span * count)
+    linked = np.equal.outer(groups, groups) & np.outer(known, known) & ~np.eye(n, dtype=bool)
+    return np.where(linked, total, np.inf)
+
+
+def nearest(distance: Array, ties: Array, k: int) -> sparse.csr_array:
+    """Link each asset to its `k` nearest."""
+    by_ticker = np.argsort(ties)
+    # Distances that differ only by rounding are ties.
+    columns = by_ticker[np.argsort(distance[:, by_ticker].round(12), axis=1, kind="stable")[:, :k]]
+    rows, columns = np.repeat(np.arange(len(ties)), columns.shape[1]), columns.ravel()
+    return normalised(rows, columns, np.isfinite(distance[rows, columns]).astype(float), len(ties))
+
+
+def inverse_distance(distance: Array, power: float) -> sparse.csr_array:
+    """Weigh by ``distance ** -power``. In the limit, assets at distance zero share all the weight."""
+    rows, columns = np.nonzero(np.isfinite(distance))
+    apart, closest = distance[rows, columns], distance.min(axis=1)[rows]
+    ratio = np.divide(closest, apart, out=np.ones(len(rows)), where=apart > 0)
+    return normalised(rows, columns, ratio**power, len(distance))
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """The pairs that a kernel weighs, in compressed sparse rows, with their distances."""
+
+    indptr: Array
+    indices: Array
+    distance: Array
+
+    @classmethod
+    def within(cls, distance: Array, reach: float) -> "Links":
+        """Collect the pairs nearer than `reach`."""
+        near = distance < reach
+        return cls(np.concatenate([[0], np.cumsum(near.sum(axis=1))]), np.nonzero(near)[1], distance[near])
+
+    def _by_row(self, reduction: np.ufunc, values: Array) -> Array:
+        counts = np.diff(self.indptr)
+        return np.repeat(reduction.reduceat(values, self.indptr[:-1][counts > 0]), counts[counts > 0])
+
+    def _logs_and_powers(self, r: float, s: float) -> tuple[Array, Array]:
+        apart = self.distance > 0
+        logs = np.log(s * self.distance, out=np.zeros(len(apart)), where=apart)
+        return logs, np.exp(np.minimum(r * logs, 690)) * apart
+
+    def weights(self, r: float, s: float) -> Array:
+        """Return ``exp(-(s * distance) ** r)``, normalised by row."""
+        powers = self._logs_and_powers(r, s)[1]
+        # Relative to the nearest, an outlier's weights do not all underflow.
+        strength = np.exp(self._by_row(np.minimum, powers) - powers)
+        return strength / self._by_row(np.add, strength)
+
+    def slopes(self, r: float, s: float) -> list[Array]:
+        """Return the derivatives of the weights in r and in s."""
+        (logs, powers), weights = self._logs_and_powers(r, s), self.weights(r, s)
+        rises = (powers * logs, powers * (r / s))
+        return [weights * (self._by_row(np.add, weights * rise) - rise) for rise in rises]
+
+    def matrix(self, values: Array) -> sparse.csr_array:
+        """Place one value on each link."""
+        n = len(self.indptr) - 1
+        return sparse.csr_array((values, self.indices, self.indptr), shape=(n, n))
+
+
+def kernel(distance: Array, r: float, s: float, cutoff: float) -> sparse.csr_array:
+    """Weigh by ``exp(-y ** r)`` where ``y = s * distance`` is below `cutoff`."""
+    links = Links.within(distance, cutoff / s)
+    matrix = links.matrix(links.weights(r, s))
+    matrix.eliminate_zeros()
+    return matrix
