@@ -1,0 +1,1 @@
+"""Recursions on a whole covariance or correlation matrix."""

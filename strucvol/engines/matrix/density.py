@@ -1,0 +1,102 @@
+"""The log density of each date's shocks, given the matrices that a recursion yields a stretch at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.distributions import Distribution
+from strucvol.base.parameters import Values
+from strucvol.engines.matrix.recursion import Recursion
+from strucvol.exceptions import InfeasibleError
+from strucvol.kernels.matrix_density import density_terms, workspace
+
+NO_GRADIENT = np.empty((0, 0, 0))
+
+
+@dataclass(frozen=True)
+class TailRule:
+    """Each date's tail weight as ``weight / (1 + damping * distance)``, so that one factorisation serves twice."""
+
+    weight: float | Array = 1.0
+    damping: float = 0.0
+
+    @classmethod
+    def of(cls, dist: Distribution, values: Values) -> "TailRule":
+        """Return a distribution's rule."""
+        if not np.isfinite(dist.log_density(values, np.zeros(1))).all():
+            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        weight = dist.tail_weight(values, np.zeros(1))[0]
+        return cls(weight, -dist.tail_weight_slope(values, np.zeros(1))[0] / weight)
+
+
+def not_definite(what: str, where: str) -> InfeasibleError:
+    """Say that a matrix is not positive definite, and what to do."""
+    return InfeasibleError(
+        f"The {what} matrix is not positive definite {where}. Use smaller spillovers, or quadratic dynamics."
+    )
+
+
+class Density:
+    """Collects the terms of the density. An instance is the `visit` of a recursion's gradient.
+
+    Parameters
+    ----------
+    normalise : bool
+        Whether the shocks' covariance is X scaled to a unit diagonal, and not X itself.
+    every : int
+        Use only the last date and every so many before it. The others keep zeros.
+
+    Attributes
+    ----------
+    log_det, whitened : ndarray
+        By date. `whitened` is the shocks times the inverse Cholesky factor.
+    g_shocks : ndarray
+        After a gradient pass, the gradient in the shocks with X held still.
+    """
+
+    def __init__(self, shocks: Array, normalise: bool = False, rule: TailRule | None = None, every: int = 1) -> None:
+        rule = rule or TailRule()
+        self.shocks, self.normalise, self.damping = np.ascontiguousarray(shocks), normalise, float(rule.damping)
+        self.weight = np.zeros(len(shocks)) + rule.weight
+        self.used = np.arange(len(shocks))[::-1] % every == 0
+        self.log_det = np.zeros(len(shocks))
+        self.whitened, self.g_shocks = np.zeros(shocks.shape), np.zeros(shocks.shape)
+        self._work = workspace(shocks.shape[1])
+
+    @property
+    def distance(self) -> Array:
+        """The squared Mahalanobis distances."""
+        return np.einsum("ti,ti->t", self.whitened, self.whitened)
+
+    def __call__(self, start: int, matrices: Array, g_matrices: Array = NO_GRADIENT) -> None:
+        """Take in the matrices of the dates from `start` on."""
+        rows = np.flatnonzero(self.used[start : start + len(matrices)])
+        dates = start + rows
+        shocks, weight = self.shocks[dates], self.weight[dates]
+        log_det, whitened, g_shocks = np.empty(len(rows)), np.empty_like(shocks), np.zeros_like(shocks)
+        density_terms(
+            matrices, rows, shocks, self.normalise, weight, self.damping, self._work, log_det, whitened, g_matrices,
+            g_shocks,
+        )  # fmt: skip
+        if not np.isfinite(log_det).all():
+            where = f"in row {dates[np.argmin(np.isfinite(log_det))] + 1:,} of the sample"
+            raise not_definite("correlation" if self.normalise else "covariance", where)
+        self.log_det[dates], self.whitened[dates], self.g_shocks[dates] = log_det, whitened, g_shocks
+
+    def run(self, recursion: Recursion, driver: Array) -> "Density":
+        """Pass over a sample without gradients."""
+        for start, matrices in recursion.chunks(driver):
+            self(start, matrices)
+        return self
+
+
+def cholesky(matrices: Array, what: str, where: str) -> Array:
+    """Factorise one matrix or a stack, refusing any that is not positive definite."""
+    try:
+        factors = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise not_definite(what, where) from None
+    if not np.isfinite(factors).all():
+        raise not_definite(what, where)
+    return factors

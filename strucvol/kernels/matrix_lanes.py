@@ -1,0 +1,98 @@
+"""A numba type for eight numbers that the processor handles at once.
+
+The compiler does not by itself keep a tile of such vectors in registers, which a fast factorisation needs. On a
+processor with shorter vectors, it splits each operation.
+"""
+
+import operator
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class Lanes(numba.types.Type):
+    """The type of a vector."""
+
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+def _load(typing_context: Any, array: Any, position: Any) -> Any:
+    """Read a row of a contiguous array of eight columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return Lanes()(array, numba.intp), generate
+
+
+def _store(typing_context: Any, array: Any, position: Any, vector: Any) -> Any:
+    """Write such a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return numba.void(array, numba.intp, vector), generate
+
+
+def _splat(typing_context: Any, number: Any) -> Any:
+    """Repeat a number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_VECTOR, ir.Undefined)
+        for lane in range(WIDTH):
+            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        return vector
+
+    return Lanes()(numba.float64), generate
+
+
+def _root(typing_context: Any, vector: Any) -> Any:
+    """Take square roots. A negative number gives NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+
+    return vector(vector), generate
+
+
+def _define(function: Any, instruction: str) -> None:
+    def typed(typing_context: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+        return a(a, b), generate
+
+    compiled: Any = intrinsic(typed)
+
+    @overload(function)
+    def _(a, b):  # type: ignore[no-untyped-def]  # numba wants the signatures to match, annotations included
+        return (lambda a, b: compiled(a, b)) if isinstance(a, Lanes) and isinstance(b, Lanes) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+splat: Any = intrinsic(_splat)
+root: Any = intrinsic(_root)
