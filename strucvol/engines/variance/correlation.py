@@ -3,14 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Findings
 from strucvol.base.parameters import Block, Constraint, Values
 from strucvol.base.paths import CovariancePath
+from strucvol.inference.differences import jacobian
+
+if TYPE_CHECKING:
+    from strucvol.engines.variance.likelihood import VarianceLikelihood
+
+# A part that plugs in sample moments leaves under this key of the gradients, when the one in z is wanted, what each
+# date adds to the objective through those moments.
+INFLUENCE = "influence of moments"
 
 
 @dataclass(frozen=True)
@@ -94,3 +103,20 @@ class Correlation(ABC):
     def embed(self, smaller: "Correlation | None", values: Values) -> Values:
         """Express a smaller form's values in this form's blocks, where names and designs do not match them."""
         return {}
+
+
+def moment_scores(likelihood: "VarianceLikelihood", params: Array, first: int) -> Array | float:
+    """Return what the sampling error of the correlation's moments adds to each date's score, from `first` on."""
+
+    def influence(point: Array) -> Array:
+        grads: Values = {}
+        evaluation = likelihood.evaluate(likelihood.layout.values(point))
+        assert evaluation.correlated is not None
+        weight = likelihood.setup.dist.tail_weight(evaluation.values, evaluation.distance)
+        evaluation.correlated.backward(weight, grads, True)
+        dated = grads.get(INFLUENCE, np.zeros(len(weight)))
+        return dated - dated.mean()
+
+    if not likelihood.correlation or not likelihood.correlation.moment_count:
+        return 0.0
+    return jacobian(influence, params, likelihood.layout.typical, range(first, len(params)))

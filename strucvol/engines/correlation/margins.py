@@ -1,0 +1,69 @@
+"""The first of two steps: every asset's variance, as if the assets were independent."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse, special
+
+from strucvol._typing import Array
+from strucvol.base.distributions import Normal, StudentT
+from strucvol.base.likelihood import Setup
+from strucvol.base.parameters import Block, Values
+from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.likelihood import VarianceLikelihood
+from strucvol.exceptions import InfeasibleError, check_choice
+from strucvol.structure.design import Coefficient
+
+_NU = "margin_nu"
+
+
+def make_margins(setup: Setup, dynamics: Dynamics, dist: str) -> VarianceLikelihood:
+    """Return the sum of the assets' own log-likelihoods under the option ``margin_dist``."""
+    check_choice("margin_dist", dist, ("normal", "t"))
+    tails = SeparateTails(setup) if dist == "t" else None
+    margins = VarianceLikelihood(replace(setup, dist=Normal(setup.n)), dynamics, None, tails)
+    margins.label = "margins"
+    return margins
+
+
+class SeparateTails(Correlation):
+    """Independent t distributions, one per asset.
+
+    Their density takes the place of a correlation's: the distance is the one at which the normal density equals it.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        coefficients = [Coefficient(f"{_NU}[{ticker}]", _NU, True) for ticker in setup.universe.names]
+        self.blocks = [Block(_NU, coefficients, lower=StudentT.LOWEST, upper=StudentT.HIGHEST, neutral=np.nan)]
+
+    def evaluate(self, values: Values, z: Array) -> Distances:
+        nu = values[_NU]
+        if not (nu > 2).all():
+            raise InfeasibleError(f"Every {_NU} must be above 2.")
+        ratios = z**2 / (nu - 2)
+        logs = np.log1p(ratios)
+        constants = 2 * special.betaln(nu / 2, 0.5) + np.log((nu - 2) / (2 * np.pi))
+
+        def backward(weight: Array, grads: Values, wanted: bool) -> Array | None:
+            pulls = z * ((nu + 1) / (nu - 2)) / (1 + ratios)
+            constant = special.digamma((nu + 1) / 2) - special.digamma(nu / 2) - 1 / (nu - 2)
+            grads[_NU] = 0.5 * (len(z) * constant + np.einsum("ti,ti->i", pulls, z) / (nu - 2) - logs.sum(axis=0))
+            return -pulls
+
+        return Distances(float(constants.sum()), logs @ (nu + 1), backward)
+
+    def start(self, z: Array) -> Values:
+        single = StudentT(1)
+        return {_NU: np.concatenate([single.start(column**2)["nu"] for column in z.T])}
+
+    def metric(self, values: Values, z: Array) -> sparse.csr_array | None:
+        here: Values = {}
+        there: Values = {}
+        nu = values[_NU]
+        self.evaluate(values, z).backward(np.ones(len(z)), here, False)
+        self.evaluate({_NU: nu * 1.0001}, z).backward(np.ones(len(z)), there, False)
+        return sparse.diags_array(np.abs(here[_NU] - there[_NU]) / (0.0001 * nu) + 1e-12, format="csr")
+
+    def filter(self, values: Values, z: Array) -> CorrelationProcess:
+        raise TypeError("The margins' own distribution serves estimation only.")

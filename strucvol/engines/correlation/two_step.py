@@ -1,0 +1,135 @@
+"""``D R D`` in two steps: the variances first, and then the correlation of what they leave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.distributions import Normal
+from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.parameters import Layout, Values
+from strucvol.engines.correlation.constant import ConstantCorrelation, second_moments
+from strucvol.engines.correlation.margins import make_margins
+from strucvol.engines.variance.correlation import Correlation, Distances, moment_scores
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.likelihood import VarianceLikelihood
+from strucvol.engines.variance.targeting import score_correction
+from strucvol.exceptions import InfeasibleError
+from strucvol.inference.differences import jacobian
+
+
+class TwoStepLikelihood(VarianceLikelihood):
+    """The full density of ``D R D``, whose stages are the margins and then the correlation with the tails."""
+
+    correlation: Correlation
+
+    def __init__(self, setup: Setup, dynamics: Dynamics, correlation: Correlation, margin_dist: str = "normal") -> None:
+        super().__init__(setup, dynamics, None, correlation)
+        self.margins = make_margins(setup, dynamics, margin_dist)
+        leading = [block for block in self.margins.layout.blocks if block is not self.margins.setup.dist.block]
+        self.layout = Layout([*leading, *correlation.blocks, setup.dist.block], self.layout.joint_constraints)
+        self.second = self._second_step()
+
+    def _second_step(self) -> "SecondStep":
+        return SecondStep(self)
+
+    def stages(self) -> Sequence[Likelihood]:
+        return [self.margins, self.second]
+
+    def starts(self, known: Array) -> list[Array]:
+        first = self.margins.layout.size
+        return self.second.starts(np.append(self.margins.starts(known[:first])[0], known[first:]))
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """What the margins leave at their parameters: z, and each date's ``log det D``."""
+
+    params: Array
+    z: Array
+    log_scales: Array
+
+    @cached_property
+    def moments(self) -> Array:
+        """The uncentred covariance of z."""
+        return second_moments(self.z)
+
+
+class SecondStep(Likelihood):
+    """The full density with the margins held, so that they are filtered once.
+
+    Its gradient is zero in the margins' parameters. The Hessian and the dated scores are those of the full density.
+    """
+
+    label = "correlation"
+
+    def __init__(self, whole: TwoStepLikelihood) -> None:
+        self.whole, self.setup, self.layout, self.correlation = whole, whole.setup, whole.layout, whole.correlation
+        self.first = whole.margins.layout.size
+        self._last: Standardised | None = None
+
+    def standardised(self, params: Array) -> Standardised:
+        """Return what the margins leave at the leading parameters."""
+        last, margins = self._last, self.whole.margins
+        if last is None or not np.array_equal(last.params, params[: self.first]):
+            run = margins.evaluate(margins.layout.values(params[: self.first])).run
+            deviations = np.sqrt(run.variances[:-1])
+            log_scales = np.log(deviations).sum(axis=1) + np.log(self.setup.scale).sum()
+            last = self._last = Standardised(params[: self.first].copy(), run.shocks / deviations, log_scales)
+        return last
+
+    def _densities(self, values: Values, held: Standardised) -> tuple[Array, Distances]:
+        terms = self.correlation.evaluate(values, held.z)
+        densities = self.setup.dist.log_density(values, terms.distance) - 0.5 * terms.log_det - held.log_scales
+        if not np.isfinite(densities).all():
+            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        return densities, terms
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self._densities(self.layout.values(params), self.standardised(params))[0]
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        values, held, dist = self.layout.values(params), self.standardised(params), self.setup.dist
+        if isinstance(self.correlation, ConstantCorrelation) and isinstance(dist, Normal):
+            grads: Values = {}
+            mean = self.correlation.gaussian(values, held.z, held.moments, grads) - 0.5 * dist.n * np.log(2 * np.pi)
+            gradient = self.setup.nobs * (self.layout.loading.T @ self.layout.flatten(grads))
+            return float(self.setup.nobs * mean - held.log_scales.sum()), gradient
+        densities, terms = self._densities(values, held)
+        grads = dist.gradient(values, terms.distance)
+        terms.backward(dist.tail_weight(values, terms.distance), grads, False)
+        return float(densities.sum()), self.layout.loading.T @ self.layout.flatten(grads)
+
+    def starts(self, known: Array) -> list[Array]:
+        z = self.standardised(known).z
+        values = self.correlation.start(z)
+        if self.setup.dist.block.coefficients:
+            values |= self.setup.dist.start(self.correlation.evaluate(values, z).distance)
+        return [np.where(np.isnan(known), self.layout.nearest(values), known)]
+
+    def metric(self, params: Array, free: Array) -> sparse.csr_array:
+        own = self.correlation.metric(self.layout.values(params), self.standardised(params).z)
+        if own is None:
+            return super().metric(params, free)
+        stop = self.first + own.shape[0]
+        kept, rest = free[self.first : stop], free & (np.arange(len(free)) >= stop)
+        parts = [own[kept][:, kept], *([super().metric(params, rest)] if rest.any() else [])]
+        return sparse.csr_array(sparse.block_diag(parts, format="csr"))
+
+    def filter(self, params: Array) -> Filtered:
+        return self.whole.filter(params)
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        if first < self.first:
+            return self.whole.score_obs(params, first)
+        return jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))
+
+    def estimating_scores(self, params: Array, first: int = 0) -> Array:
+        scores = self.score_obs(params, first) + moment_scores(self.whole, params, first)
+        return scores + score_correction(self.whole, params, first) if self.whole.dynamics.is_targeted else scores
+
+    def hessian(self, params: Array, first: int = 0) -> Array:
+        return Likelihood.hessian(self.whole, params, first)

@@ -1,0 +1,68 @@
+"""What the models of the form ``D R D`` share: two ways to estimate, and the test of constant correlation."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.base.results import Results
+from strucvol.engines.correlation.two_step import TwoStepLikelihood
+from strucvol.engines.variance.correlation import Correlation
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.likelihood import VarianceLikelihood
+from strucvol.exceptions import StrucvolError, check_choice
+
+
+class TwoStepModel(VolatilityModel):
+    """GARCH margins with a correlation. A subclass has the options of `Dynamics` and ``margin_dist``."""
+
+    def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
+        super().__init__(returns, {"method": "two-step", **options})
+
+    @abstractmethod
+    def _correlation(self, setup: Setup, options: Mapping[str, Any]) -> Correlation:
+        """Choose the model's correlation."""
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        check_choice("method", options["method"], ("two-step", "joint"))
+        dynamics, correlation = Dynamics(setup, options), self._correlation(setup, options)
+        if options["method"] == "two-step":
+            return TwoStepLikelihood(setup, dynamics, correlation, options["margin_dist"])
+        if options["margin_dist"] != "normal":
+            raise StrucvolError("A joint fit has one distribution, dist. Drop margin_dist, or fit in two steps.")
+        return VarianceLikelihood(setup, dynamics, None, correlation)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        cov_type: str = "robust",
+        joint_mean: bool = False,
+        method: str | None = None,
+    ) -> Results:
+        """Estimate the parameters by (quasi-) maximum likelihood.
+
+        Parameters
+        ----------
+        start_params, maxiter, fixed, cov_type
+            As for every model.
+        joint_mean : bool
+            Estimate the mean with the margins, not first by least squares.
+        method : {"two-step", "joint"}, optional
+            By default the margins come first and the correlation second, and the errors allow for both steps.
+            After a joint fit, the result's ``model`` is a copy of this one that fits jointly by default.
+
+        Returns
+        -------
+        Results
+        """
+        model = self if method in (None, self._options["method"]) else self._derive({"method": method})
+        return VolatilityModel.fit(model, start_params, maxiter, fixed, cov_type=cov_type, joint_mean=joint_mean)
+
+    def _description(self) -> dict[str, str]:
+        return {
+            name: text for name, text in super()._description().items() if (name, text) != ("margin_dist", "normal")
+        }
