@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from strucvol._typing import Array, Seed
-from strucvol.base import data, specification
+from strucvol.base import comparison, data, specification
+from strucvol.base.diagnostics import diagnose
 from strucvol.base.estimates import Estimates, Uncertainty
 from strucvol.base.estimation import StageReport
 from strucvol.base.forecast import Forecast
@@ -334,6 +335,53 @@ class Results(Estimates):
         `kind` is as in `lm_test`.
         """
         return specification.search_effects(self, kind)
+
+    def lr_test(self, other: "Results", kind: str = "robust") -> TestResult:
+        """Test by the likelihood ratio whether the smaller of two nested fits is enough.
+
+        Parameters
+        ----------
+        other : Results
+            A larger or a smaller model, fitted to the same returns.
+        kind : {"robust", "classical"}
+            The statistic is twice the difference of the log-likelihoods. The classical p-value is from the chi-square
+            distribution, which needs the shocks' distribution to be right. The robust one does not.
+        """
+        return comparison.likelihood_ratio(self, other, kind)
+
+    def vuong_test(self, other: "Results", penalty: str = "bic") -> TestResult:
+        """Compare with a model that neither contains this one nor lies inside it, such as another classification.
+
+        Parameters
+        ----------
+        other : Results
+            A fit to the same returns.
+        penalty : {"bic", "aic", "none"}
+            What the larger model pays for its extra parameters.
+
+        Returns
+        -------
+        TestResult
+            The statistic is standard normal under the null, and positive if this model fits better.
+        """
+        return comparison.vuong(self, other, penalty)
+
+    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
+        """Test the residuals for what the model should have removed.
+
+        Parameters
+        ----------
+        lags : int
+            The number of lags in the tests of serial correlation.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df`` and ``pvalue``, indexed by test and asset. Hosking's portmanteau and Doornik and
+            Hansen's test of normality take all of `whitened_resid`. The Ljung-Box and ARCH-LM tests take each
+            column of `std_resid`.
+        """
+        return diagnose(self, lags)
 
     def summary(self, alpha: float = 0.05, *, per_asset: bool | None = None) -> Summary:
         """Describe the fit as text, HTML or LaTeX.
