@@ -1,5 +1,7 @@
 """The matrix engine against a dense version of its recursion."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from strucvol.base.distributions import StudentT
 from strucvol.engines.matrix import recursion as engine
 from strucvol.engines.matrix.density import Density, TailRule
 from strucvol.engines.matrix.effects import Effects, Quadratic, Vec
+from strucvol.engines.matrix.pairs import pair_designs
 from strucvol.engines.matrix.recursion import Recursion, expected_negatives
 from strucvol.exceptions import InfeasibleError
 from strucvol.structure.design import lagged_designs
@@ -23,6 +26,7 @@ FORMULAS = {
     "spatial": ("by(asset)*sector", "1 + market", "1 + sector:by(sector)"),
     "lags": (["1 + sector", "by(asset)"], ["by(sector)", "0", "1 + sector"], ["0", "1 + market"]),
     "full": ("full", "full", None),
+    "pairs": ("by(pair)*sector", ["by(pair) + market:by(sector)", "1"], "by(sector) + market:by(pair)"),
 }
 
 
@@ -33,7 +37,7 @@ def dense_effect(effect, form, table, y):
     total = np.zeros((N, N))
     for row, operator in zip(table, effect.design.operators, strict=True):
         w = operator.dense()
-        half = np.diag(row) @ w @ y @ (w.T if form == "both" else np.eye(N))
+        half = row.reshape(N, -1) * (w @ y @ (w.T if form == "both" else np.eye(N)))
         total += (half + half.T) / 2
     return total
 
@@ -42,7 +46,8 @@ class Example:
     def __init__(self, name, form, rescale):
         options = dict(zip(("arch", "garch", "asym"), FORMULAS[name], strict=True))
         make = Quadratic if form == "quadratic" else lambda *a: Vec(*a, pairs=form)
-        self.effects = Effects.from_options(options, "", lambda f, o: lagged_designs(f, o, UNIVERSE), make, N)
+        designs = lagged_designs if form == "quadratic" else partial(pair_designs, pairs=form)
+        self.effects = Effects.from_options(options, "", partial(designs, universe=UNIVERSE), make, N)
         self.form, self.rescale, rng = form, rescale, np.random.default_rng(0)
         size = (0.2 if form == "quadratic" else 0.03) / (3 if name == "full" else 1)
         self.inputs = {e.name: size * rng.uniform(0.5, 1, e.design.loading.shape[1]) for e in self.effects}
@@ -81,7 +86,7 @@ class Example:
         (name, form, rescale)
         for name in FORMULAS
         for form, rescale in [("quadratic", False), ("quadratic", True), ("both", False), ("either", True)]
-        if name != "full" or form == "quadratic"
+        if name != ("pairs" if form == "quadratic" else "full")
     ],
     ids=str,
 )

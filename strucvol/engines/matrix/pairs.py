@@ -1,0 +1,106 @@
+"""Designs with one coefficient for each pair of assets, which a formula asks for with ``by(pair)``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.exceptions import FormulaError
+from strucvol.structure.design import Coefficient, Design, build_design, lagged_designs
+from strucvol.structure.formula import ASSET, FULL, Factor, Term, parse, unparse
+from strucvol.structure.universe import Universe
+
+PAIR = Factor("pair", "pair")
+MOST_PAIRED_ASSETS = 30
+
+
+class _PairTerm(Term):
+    """A term whose sharing no test of homogeneity can refine."""
+
+    @property
+    def per_asset(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class PairDesign(Design):
+    """A design whose table has a column for each ordered pair, so that its `n` is the square of the assets'."""
+
+    pairs: str = "both"
+
+    def inner_products(self, other: Design) -> sparse.csr_array:
+        loading = other.loading if isinstance(other, PairDesign) else _lifted(other, self.pairs)
+        same = np.array([[a == b for b in other.keys] for a in self.keys], float)
+        return sparse.csr_array(self.loading.T @ sparse.kron(same, sparse.eye_array(self.n), format="csr") @ loading)
+
+
+def _lifted(design: Design, pairs: str) -> sparse.csr_array:
+    """Return the loading of the pairs' coefficients, which are made of the assets'."""
+    identity, ones = sparse.eye_array(design.n), np.ones((design.n, 1))
+    by_row, by_column = sparse.kron(identity, ones), sparse.kron(ones, identity)
+    maps = [by_row if pairs == "either" and not op.is_identity else (by_row + by_column) / 2 for op in design.operators]
+    return sparse.csr_array(sparse.block_diag(maps) @ design.loading)
+
+
+def _pair_loading(reaches: Array, pairs: str) -> tuple[sparse.csr_array, Array, Array]:
+    n = len(reaches)
+    i, j = np.nonzero(np.triu((np.logical_and if pairs == "both" else np.logical_or).outer(reaches, reaches)))
+    rows, columns = np.append(i * n + j, j * n + i), np.tile(np.arange(len(i)), 2)
+    return sparse.csr_array((np.tile(np.where(i == j, 0.5, 1.0), 2), (rows, columns)), (n * n, len(i))), i, j
+
+
+def _pair_design(terms: list[Term], name: str, origin: tuple, universe: Universe, pairs: str) -> PairDesign:
+    n, tickers = universe.n, universe.names
+    paired = {term.matrix_key: term for term in terms if PAIR in term.by}
+    if n > MOST_PAIRED_ASSETS:
+        raise FormulaError(
+            f"by(pair) in {origin[0]} would take {len(paired) * n * (n + 1) // 2:,} coefficients on {n:,} assets; the "
+            f"limit is {MOST_PAIRED_ASSETS} assets. Try by(sector) or by(asset)."
+        )
+    written = [term.shared_by(ASSET) if term.matrix_key in paired else term for term in terms]
+    base = build_design(unparse(written), name, universe, origin=origin)
+    lifted, blocks, coefficients = _lifted(base, pairs), [], []
+    for k, (key, operator) in enumerate(zip(base.keys, base.operators, strict=True)):
+        if key in paired:
+            block, first, second = _pair_loading(operator.has_neighbours, pairs)
+            label = paired[key].name
+            coefficients += [
+                Coefficient(f"{name}[{label}, {tickers[i]}:{tickers[j]}]", f"{name}[{label}]", True)
+                for i, j in zip(first, second, strict=True)
+            ]
+        else:
+            rows = lifted[k * n * n : (k + 1) * n * n]
+            block = rows[:, np.unique(rows.indices)]
+            coefficients += [base.coefficients[j] for j in np.unique(rows.indices)]
+        blocks.append(block)
+    kept = [_PairTerm(term.factors, (PAIR,)) if term.matrix_key in paired else term for term in base.terms]
+    loading = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+    return PairDesign(
+        **vars(replace(base, terms=kept, loading=loading, coefficients=coefficients, n=n * n)), pairs=pairs
+    )
+
+
+def pair_designs(
+    formulas: str | Sequence[str] | None, option: str, universe: Universe, pairs: str = "both"
+) -> dict[str, Design]:
+    """Build one design per lag for `Vec` effects, as `lagged_designs` does, and allow ``by(pair)``."""
+    if formulas is None:
+        return {}
+    is_list = isinstance(formulas, list | tuple)
+    lags = [parse(formula, option) for formula in (formulas if is_list else [formulas])]  # type: ignore[arg-type]
+    if any(FULL in term.factors for terms in lags for term in terms):
+        raise FormulaError(f"'full' in {option} is a matrix on assets, which only quadratic forms take. Try by(pair).")
+    is_column = universe.table is not None and PAIR.name in universe.table.columns
+    paired = [not is_column and any(PAIR in term.by for term in terms) for terms in lags]
+    if not any(paired):
+        return lagged_designs(formulas, option, universe)
+    designs: dict[str, Design] = {}
+    for lag, terms in enumerate(lags):
+        name, origin = option if lag == 0 else f"{option}{lag + 1}", (option, lag if is_list else None)
+        if paired[lag]:
+            designs[name] = _pair_design(terms, name, origin, universe, pairs)
+        else:
+            designs[name] = build_design(unparse(terms), name, universe, origin=origin)
+    return designs
