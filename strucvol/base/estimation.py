@@ -1,6 +1,6 @@
 """Fitting a likelihood stage by stage, and the derivatives that inference needs afterwards."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,6 +38,9 @@ class StageReport:
             f"the gradient promises a gain of {self.gain:.3g}, most of all in {listing(self.unsettled)}. "
             "Raise maxiter, give other start_params, or share those coefficients among more assets."
         )
+
+
+Estimator = Callable[[Likelihood, Array | None, Array, int], tuple[Array, list[StageReport]]]  # as `estimate`
 
 
 def region_of(likelihood: Likelihood) -> Region:

@@ -12,7 +12,7 @@ from statsmodels.base.model import LikelihoodModel
 from strucvol._typing import Array
 from strucvol.base import data
 from strucvol.base.distributions import make_distribution
-from strucvol.base.estimation import estimate, region_of
+from strucvol.base.estimation import Estimator, estimate, region_of
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.mean import Mean
 from strucvol.base.results import Results
@@ -242,13 +242,25 @@ class VolatilityModel(LikelihoodModel, ABC):
         -------
         Results
         """
+        return self._fit(start_params, maxiter, fixed, cov_type, joint_mean)
+
+    def _fit(
+        self,
+        start_params: Any,
+        maxiter: int,
+        fixed: Mapping[str, float] | None,
+        cov_type: str,
+        joint_mean: bool,
+        estimator: Estimator = estimate,
+    ) -> Results:
+        """Do the work of `fit`. A model with another way to the maximum passes its own `estimator`."""
         check_choice("cov_type", cov_type, COV_TYPES)
         check_count("maxiter", maxiter, least=0)
         model = self._derive({}, joint_mean=True) if joint_mean and not self._setup.mean.joint else self
         held = model._by_name({} if fixed is None else fixed, "fixed")
         model._check_fixed(held)
         model._check_rows(int(np.isnan(held).sum()))
-        params, reports = estimate(model._likelihood, model._start(start_params, self), held, maxiter)
+        params, reports = estimator(model._likelihood, model._start(start_params, self), held, maxiter)
         results = self._results_class(model, params, held=~np.isnan(held), reports=reports, cov_type=cov_type)
         results._announce()
         return results

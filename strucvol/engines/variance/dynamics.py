@@ -197,6 +197,21 @@ class Dynamics:
             g_driver,
             g_intercept,
         )
+        self.pass_back(run, g_coefs, g_intercept, g_history, g_shocks, g_driver, grads)
+        return g_shocks, g_driver if separate else None
+
+    def pass_back(
+        self,
+        run: VarianceRun,
+        g_coefs: Array,
+        g_intercept: Array,
+        g_history: Array,
+        g_shocks: Array,
+        g_driver: Array,
+        grads: Values,
+    ) -> None:
+        """Take an adjoint pass's gradients on to the blocks and, through targets and start levels, to the shocks."""
+        separate = run.driver is not run.shocks
         self.intercept.backward(g_intercept, run.coefs, run.shocks, grads, g_coefs, g_shocks)
         grads.update({lag.name: g_coefs[lag.rows] for lag in self.lags})
         if "start_levels" not in self.setup.carried:
@@ -205,7 +220,6 @@ class Dynamics:
                 panels.weighted_squares_back(self._start_weights, run.driver, slopes[:VARIANCES].sum(axis=0), g_driver)
             slope = slopes[VARIANCES] if separate else slopes.sum(axis=0)
             panels.weighted_squares_back(self._start_weights, run.shocks, slope, g_shocks)
-        return g_shocks, g_driver if separate else None
 
     def own_persistence(self, coefs: Array) -> Array:
         """Return the sum of each asset's own coefficients."""
