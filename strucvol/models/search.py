@@ -116,7 +116,7 @@ class SEARCH(VolatilityModel):
         for option in ("arch", "garch", "asym"):
             formulas = self._options[option] or []
             lags = [parse(formula) for formula in ([formulas] if isinstance(formulas, str) else formulas)]
-            owns = [[own] if any(not term.factors for term in terms) else [] for terms in lags]
+            owns = [[own] if terms else [] for terms in lags]
             separate[option] = [unparse(terms) for terms in owns]
             structured[option] = [unparse(a + b) for a, b in zip(owns, lags, strict=True)]
             has_effects |= any(term.factors for terms in lags for term in terms)

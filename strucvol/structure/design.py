@@ -106,6 +106,11 @@ def build_design(
     written = parse(formula, origin[0])
     terms = [term for term in written if term.factors or not hollow]
     notes = []
+    if hollow and (means := [f.code for term in terms for f in term.factors if f.is_call and f.name == "mean"]):
+        raise FormulaError(
+            f"{means[0]} includes the asset itself, which {origin[0]} cannot. Write the labels alone, as in "
+            "sector:size, for the mean of the others."
+        )
     if hollow and not terms and any(term.by for term in written):
         notes.append(f"{option}: by(...) alone shares the own effect, and this matrix has none. Try market:by(...).")
     sharings = {term: universe.sharing(term) for term in terms}

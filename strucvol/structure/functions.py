@@ -19,6 +19,7 @@ _SIGNATURES: dict[str, tuple[dict[str, Any], int, float, str]] = {
     "kernel": ({"r": 16, "s": 10, "cutoff": math.inf}, 1, math.inf, "kernel(market_cap, r=16, s=10)"),
     "inverse_distance": ({"power": 1}, 1, math.inf, "inverse_distance(market_cap, leverage)"),
     "second": ({}, 2, 2, "second(sector, industry)"),
+    "mean": ({"weights": None}, 1, math.inf, "mean(sector, size, weights=market_cap)"),
 }
 FUNCTIONS = tuple(_SIGNATURES)
 
@@ -29,7 +30,8 @@ def _one_of(*choices: str) -> tuple[Callable[[Any], bool], str]:
 
 _COUNT = (lambda value: type(value) is int and 1 <= value < 2**31), "a whole number of at least 1"
 _POSITIVE = (lambda value: type(value) in (int, float) and 0 < value < 1e100), "a positive number"
-_RULES = {"lag": _COUNT, "k": _COUNT, "side": _one_of(*neighbours.SIDES)}
+_COLUMN = (lambda value: isinstance(value, Factor)), "a column, without quotes"
+_RULES = {"lag": _COUNT, "k": _COUNT, "side": _one_of(*neighbours.SIDES), "weights": _COLUMN}
 
 
 @dataclass(frozen=True)

@@ -184,8 +184,22 @@ class Universe:
         if call.name == "second":
             outer = (*self.label_factors(term), call.columns[0])
             return Operator.second(self.groups(outer)[0], self.groups((*outer, call.columns[1]))[0])
+        if call.name == "mean":
+            return Operator.means(self.groups((*self.label_factors(term), *call.columns))[0], self._sizes(call))
         covariates = np.column_stack([self._covariate(column, call.code) for column in call.columns])
         return Operator.matrix(call.matrix(covariates, groups, self.ties))
+
+    def _sizes(self, call: Call) -> Array:
+        """Return what each asset counts for in a mean."""
+        if call.options["weights"] is None:
+            return np.ones(self.n)
+        sizes = self.numbers(call.options["weights"], call.code)
+        if not (sizes >= 0).all():
+            raise DataError(
+                f"The weights of {call.code} are negative or missing for {listing(self.tickers[~(sizes >= 0)])}. "
+                "Give 0 to leave an asset out of the mean."
+            )
+        return sizes
 
     def sources(self, term: Term) -> Array:
         """Lay out the off-diagonal entries of a ``full`` term.

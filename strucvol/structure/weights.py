@@ -42,6 +42,16 @@ class Operator:
         return cls(reducer, row, scale, scale)
 
     @classmethod
+    def means(cls, codes: Array, sizes: Array) -> "Operator":
+        """The average, weighted by `sizes`, of all the assets with the same code: the asset itself among them."""
+        n, row = len(codes), np.unique(codes, return_inverse=True)[1]
+        totals = np.bincount(row, sizes * (codes >= 0))[row]
+        members = np.flatnonzero((totals > 0) & (sizes > 0))
+        shares = sizes[members] / totals[members]
+        reducer = sparse.csr_array((shares, (row[members], members)), shape=(row.max() + 1, n))
+        return cls(reducer, row, (totals > 0).astype(float), np.zeros(n))
+
+    @classmethod
     def matrix(cls, matrix: sparse.csr_array) -> "Operator":
         """Any sparse matrix."""
         n = matrix.shape[0]

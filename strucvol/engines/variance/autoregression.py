@@ -12,7 +12,7 @@ from strucvol.base.parameters import Block, Layout, Values
 from strucvol.base.quadratic import positive_definite, scatter_blocks
 from strucvol.engines.variance.mixing import Mixing, Unmixed
 from strucvol.engines.variance.univariate import typical_variances
-from strucvol.exceptions import InfeasibleError
+from strucvol.exceptions import DataError, InfeasibleError, listing
 from strucvol.kernels import buffers, spatial
 from strucvol.structure.design import Design
 from strucvol.structure.spatial import SpatialForm, SpatialMatrix
@@ -20,6 +20,7 @@ from strucvol.structure.weights import pack
 
 _START_ROUNDS, _START_ITERATIONS = 3, 3
 _LARGEST_CLUSTER = 4
+_LEAST_UNEXPLAINED = 1e-6  # share of an asset's variance; rounding in a data file leaves less
 
 
 class SpatialAutoregression(Mixing):
@@ -92,13 +93,26 @@ class SpatialAutoregression(Mixing):
         the wildest months would decide, and can lead a small group to a maximum that explains one asset by itself.
         """
         params = np.zeros(len(self.design.coefficients))
-        for _ in range(_START_ROUNDS):
+        for turn in range(_START_ROUNDS):
             shocks = self.unmix({"spatial": self.design.table(params)}, resid, determinant=False).shocks
             moments = spatial.weighted_moments(
                 self._weights, self._column, resid, self._sums(resid), typical_variances(shocks)
             )
+            if turn == 0:
+                self._refuse_averages(moments)
             params = self._improve(params, moments, len(resid))
         return {"spatial": self.design.table(params)}
+
+    def _refuse_averages(self, moments: Array) -> None:
+        """Refuse assets that their neighbours explain fully: the covariance is then singular."""
+        cross, inverses = moments[0, 1:].T, np.linalg.pinv(moments[1:, 1:].T, 1e-12, hermitian=True)
+        explained = np.einsum("ik,ikl,il->i", cross, inverses, cross) / moments[0, 0]
+        if (copies := explained > 1 - _LEAST_UNEXPLAINED).any():
+            raise DataError(
+                f"The returns of {listing(self.setup.universe.tickers[copies])} are exactly an average of the "
+                "neighbours' returns, as an index's are, so no shock of their own is left. Drop the index's column: "
+                "the formula's terms already stand for it."
+            )
 
     def _improve(self, params: Array, moments: Array, nobs: int) -> Array:
         """Climb the likelihood whose variances are known up to a factor per asset."""

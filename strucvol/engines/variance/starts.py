@@ -27,6 +27,12 @@ def _own_rows(dynamics: Dynamics) -> dict[int, tuple[str, int]]:
     return {lag.source: (lag.name, lag.design.own_slot) for lag in first_lags if lag.design.own_slot is not None}
 
 
+def _leading_rows(dynamics: Dynamics) -> dict[int, tuple[str, int]]:
+    """Return the same, with the first term standing in where there is no own one, as in factor dynamics."""
+    first_lags = (lag for lag in dynamics.lags if lag.lag == 0 and lag.design.keys)
+    return {lag.source: (lag.name, 0) for lag in first_lags} | _own_rows(dynamics)
+
+
 def _is_per_asset(dynamics: Dynamics) -> bool:
     """Tell whether every asset is free to have any GARCH(1, 1) of its own."""
     n, rows = dynamics.setup.n, _own_rows(dynamics)
@@ -42,7 +48,7 @@ def _garch_values(dynamics: Dynamics, omega: Array, alpha: Array | float, beta: 
     values = {block.name: np.zeros(block.shape) for block in dynamics.blocks}
     values |= dynamics.intercept.start(omega)
     for source, coefs in ((SQUARES, alpha), (VARIANCES, beta)):
-        if place := _own_rows(dynamics).get(source):
+        if place := _leading_rows(dynamics).get(source):
             values[place[0]][place[1]] = coefs
     return values
 
@@ -61,7 +67,7 @@ def candidates(likelihood: "VarianceLikelihood", known: Array) -> list[Array]:
         first = dynamics.start_levels(shocks, driver)[1]
         options = [_garch_values(dynamics, *fit_columns(driver, shocks, first, BASINS[:1], tolerance=0.3)[0])]
     else:
-        level, driver_level, own = (shocks**2).mean(axis=0), (driver**2).mean(axis=0), _own_rows(dynamics)
+        level, driver_level, own = (shocks**2).mean(axis=0), (driver**2).mean(axis=0), _leading_rows(dynamics)
         pairs = dict.fromkeys((alpha * (SQUARES in own), beta * (VARIANCES in own)) for alpha, beta in BASINS[:3])
         ratio = np.mean(level / driver_level)
         options = [_garch_values(dynamics, level * (1 - a - b), a * ratio, b) for a, b in pairs]
