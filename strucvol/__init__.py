@@ -3,6 +3,10 @@
 from strucvol import datasets
 from strucvol.base.forecast import Forecast
 from strucvol.base.results import Results
+from strucvol.evaluation.comparison import compare
+from strucvol.evaluation.outcome import Backtest
+from strucvol.evaluation.runner import backtest
+from strucvol.evaluation.value_at_risk import VarBacktest, var_backtest
 from strucvol.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -21,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SEARCH",
+    "Backtest",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -33,5 +38,9 @@ __all__ = [
     "StrucvolError",
     "StrucvolWarning",
     "TestResult",
+    "VarBacktest",
+    "backtest",
+    "compare",
     "datasets",
+    "var_backtest",
 ]

@@ -2,10 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class StrucvolError(ValueError):
@@ -28,6 +31,10 @@ class InfeasibleError(StrucvolError):
     """The parameters give no valid covariance matrix."""
 
 
+class MissingExtraError(StrucvolError, ImportError):
+    """An optional package is not installed."""
+
+
 class StrucvolWarning(UserWarning):
     """Base class of every warning that the library gives."""
 
@@ -44,8 +51,22 @@ class DegenerateFitWarning(StrucvolWarning):
     """The estimates are unfit for forecasting, or the data do not identify them."""
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the library's warnings in a list. Unlike the ``warnings`` module's filters, this is safe in threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str, category: type[StrucvolWarning]) -> None:
     """Warn at the first line outside the library, however deep the call is."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and _is_internal(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1

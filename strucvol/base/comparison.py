@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from strucvol.base.results import Results
 
 
-def _check_pair(first: "Results", second: "Results") -> None:
+def check_same_returns(first: "Results", second: "Results") -> None:
+    """Refuse two fits whose likelihoods do not compare."""
     if not hasattr(second, "_reports"):
         raise InferenceError(f"Compare with the result of another fit, not with {type(second).__name__}.")
     ours, theirs = first.model, second.model
@@ -30,6 +31,10 @@ def _check_pair(first: "Results", second: "Results") -> None:
             f"The two fits differ in their returns ({ours.nobs:,} x {len(ours.tickers)} and {theirs.nobs:,} x "
             f"{len(theirs.tickers)}). Use the same dates, tickers and units; a lagged mean costs its first dates."
         )
+
+
+def _check_pair(first: "Results", second: "Results") -> None:
+    check_same_returns(first, second)
     for results in (first, second):
         if results._is_reused or not results._reports:
             raise InferenceError("The test needs estimates from these very rows. Pass results of fit().")

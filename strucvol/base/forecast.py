@@ -1,36 +1,20 @@
 """Forecasts of returns, their covariances and a portfolio's risk."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from html import escape
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
-from strucvol._typing import Array
+from strucvol._typing import Array, Seed
 from strucvol.base.paths import CovariancePath
-from strucvol.exceptions import DataError, StrucvolError, check_count, listing
-
-
-def portfolio_weights(weights: Any, tickers: pd.Index) -> Array:
-    """Align a portfolio with the model's assets. By ticker, those left out have no weight."""
-    if isinstance(weights, Mapping | pd.Series):
-        named = pd.Series(weights)
-        strangers = named.index[~named.index.isin(tickers) | named.index.duplicated()]
-        if len(strangers):
-            raise DataError(f"The weights name {listing(strangers)}, unknown or repeated. Name each ticker once.")
-        weights = named.reindex(tickers, fill_value=0.0)
-    try:
-        vector = np.array(weights, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError("The weights must be numbers: one per asset, or a Series or dict by ticker.") from None
-    if vector.shape != (len(tickers),):
-        raise DataError(f"The weights have shape {vector.shape}. Give {len(tickers)} numbers, or a Series by ticker.")
-    if not np.isfinite(vector).all():
-        raise DataError(f"The weight of {listing(tickers[~np.isfinite(vector)])} is not finite. Give a number.")
-    return vector
+from strucvol.base.portfolios import cholesky, least_variance, portfolio_weights
+from strucvol.base.risk import Tail, sample_tail, tail_probability, unit_tail
+from strucvol.exceptions import StrucvolError, check_count
 
 
 def to_correlation(cov: Array) -> Array:
@@ -41,11 +25,20 @@ def to_correlation(cov: Array) -> Array:
     return corr
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What a forecast's measures of risk need from the results that made it."""
+
+    tail: Callable[[float], Tail]  # of the model's distribution, by probability
+    standardised: Callable[[Array], Array]  # a portfolio's past residuals over their volatility
+    replay: Callable[[int, np.random.Generator], Array]  # returns from resampled residuals: steps x paths x assets
+
+
 class Forecast:
     """The distribution of each of the next returns, given the sample. Steps count from 1.
 
-    Everything refers to the return of one date, not to the sum up to it. With an AR or VAR mean, variances include
-    what the shocks of the steps between add through the mean.
+    Everything refers to the return of one date, or after `cumulative` to the sum up to it. With an AR or VAR mean,
+    variances include what the shocks of the steps between add through the mean.
 
     Attributes
     ----------
@@ -60,11 +53,12 @@ class Forecast:
         mean: pd.DataFrame,
         shocks: CovariancePath,
         responses: list[Array],
-        tail: Callable[[float], tuple[float, float]],
+        origin: Origin,
+        is_cumulative: bool = False,
     ) -> None:
         self.mean, self.steps = mean, len(mean)
-        self._shocks, self._responses, self._tail = shocks, responses, tail
-        self._tickers = mean.columns
+        self._shocks, self._responses, self._origin = shocks, responses, origin
+        self._tickers, self._is_cumulative = mean.columns, is_cumulative
 
     @cached_property
     def variance(self) -> pd.DataFrame:
@@ -107,11 +101,10 @@ class Forecast:
             total[lag:] += self._shocks.bilinear(exposure, exposure)[:-lag]
         return pd.Series(total, index=self.mean.index, name="variance")
 
-    def value_at_risk(self, w: Any, level: float = 0.01) -> pd.Series:
+    def value_at_risk(
+        self, w: Any, level: float = 0.01, *, method: str = "model", paths: int = 10_000, rng: Seed = None
+    ) -> pd.Series:
         """Return the loss that a portfolio exceeds with a given probability at each step, as a positive number.
-
-        The first step is exact under the model. Later steps use the same distribution with their own variance, which
-        leaves out the extra kurtosis that the uncertain variance brings: simulate for that.
 
         Parameters
         ----------
@@ -119,33 +112,60 @@ class Forecast:
             Weights, as in `portfolio_variance`.
         level : float
             The tail's probability or the confidence: 0.01 and 0.99 both mean the worst 1%.
+        method : {"model", "normal", "t", "fhs"}
+            The shape of the distribution: the model's own, the normal, a t fitted to the portfolio's past standardised
+            returns, or filtered historical simulation. The first three keep one shape for all steps, which leaves out
+            how an uncertain variance and summing change the tails. The last takes the first step from the past
+            standardised returns themselves, and later ones from paths driven by resampled residuals.
+        paths : int
+            The number of those paths.
+        rng : int or Generator, optional
+            Their source of randomness.
         """
-        return self._loss(w, self._tail(tail_probability(level))[0]).rename("value_at_risk")
+        return self._tails(w, level, method, paths, rng)["value_at_risk"]
 
-    def expected_shortfall(self, w: Any, level: float = 0.01) -> pd.Series:
+    def expected_shortfall(
+        self, w: Any, level: float = 0.01, *, method: str = "model", paths: int = 10_000, rng: Seed = None
+    ) -> pd.Series:
         """Return the mean loss beyond the value at risk at each step. The arguments are those of `value_at_risk`."""
-        return self._loss(w, self._tail(tail_probability(level))[1]).rename("expected_shortfall")
+        return self._tails(w, level, method, paths, rng)["expected_shortfall"]
 
-    def _loss(self, w: Any, multiple: float) -> pd.Series:
-        return multiple * self.portfolio_variance(w) ** 0.5 - self.mean @ portfolio_weights(w, self._tickers)
+    def _tails(self, w: Any, level: float, method: str, paths: int, rng: Seed) -> pd.DataFrame:
+        weights, probability = portfolio_weights(w, self._tickers), tail_probability(level)
+        multiples = unit_tail(method, probability, self._origin.tail, partial(self._origin.standardised, weights))
+        tails = np.outer(self.portfolio_variance(weights) ** 0.5, multiples) - (self.mean.to_numpy() @ weights)[:, None]
+        if method == "fhs" and self.steps > 1:
+            tails[1:] = [sample_tail(row, probability) for row in self._replayed(weights, paths, rng)[1:]]
+        return pd.DataFrame(tails, index=self.mean.index, columns=["value_at_risk", "expected_shortfall"])
 
-    def min_variance_weights(self, step: int = 1) -> pd.Series:
-        """Return the fully invested portfolio of least variance at one step. Short sales are allowed."""
-        solved = linalg.cho_solve(linalg.cho_factor(self.cov(step).to_numpy()), np.ones(len(self._tickers)))
-        return pd.Series(solved / solved.sum(), index=self._tickers, name="weight")
+    def _replayed(self, weights: Array, paths: int, rng: Seed) -> Array:
+        """Return a portfolio's returns on paths driven by resampled residuals: steps x paths."""
+        check_count("paths", paths)
+        returns = self._origin.replay(paths, np.random.default_rng(rng)) @ weights
+        return returns.cumsum(axis=0) if self._is_cumulative else returns
+
+    def min_variance_weights(self, step: int = 1, *, long_only: bool = False) -> pd.Series:
+        """Return the fully invested portfolio of least variance at one step, with short sales unless `long_only`."""
+        weights = least_variance(cholesky(self.cov(step).to_numpy()), long_only)
+        return pd.Series(weights, index=self._tickers, name="weight")
+
+    def cumulative(self) -> "Forecast":
+        """Return the forecast of the returns summed from the first step to each, as for a ten-day value at risk."""
+        if self._is_cumulative:
+            return self
+        n = len(self._tickers)
+        unit = np.eye(n) if self._responses and self._responses[0].ndim == 2 else np.ones(n)
+        # A shock enters a sum through its own date and through every later response of the mean.
+        sums = list(accumulate(self._responses, initial=unit))
+        responses = [sums[min(lag, len(sums) - 1)] for lag in range(1, self.steps)]
+        return Forecast(self.mean.cumsum(), self._shocks, responses, self._origin, is_cumulative=True)
 
     def _heading(self) -> str:
-        return f"Forecast of {len(self._tickers)} assets over {self.steps} steps. Volatility:"
+        what = "Volatility of the sum up to each step" if self._is_cumulative else "Volatility"
+        return f"Forecast of {len(self._tickers)} assets over {self.steps} steps. {what}:"
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{(self.variance**0.5).to_string(max_rows=10, max_cols=8)}"
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(self._heading())}</p>{(self.variance**0.5).to_html(max_rows=10, max_cols=8)}"
-
-
-def tail_probability(level: float) -> float:
-    """Read a level given as the tail's probability or as the confidence."""
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise StrucvolError(f"level={level!r} must lie between 0 and 1: for the worst 1%, use 0.01 or 0.99.")
-    return float(min(level, 1 - level))

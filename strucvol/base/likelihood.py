@@ -61,6 +61,8 @@ class Filtered(ABC):
     A `scenario` holds the future values of the model's own inputs, by option name.
     """
 
+    can_replay = True  # whether `simulate`, given the `whitened` residuals as its noise, retraces the shocks
+
     @property
     @abstractmethod
     def path(self) -> CovariancePath:

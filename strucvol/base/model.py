@@ -157,6 +157,22 @@ class VolatilityModel(LikelihoodModel, ABC):
         data.check_variation(frame)
         return self._derive(tables, returns=frame, notes=notes, carried=carried)
 
+    def _on_rows(self, first: int, stop: int) -> Self:
+        """Return the model on a slice of its rows, knowing nothing of the others."""
+        frame = self._returns.iloc[first:stop]
+        data.check_variation(frame)
+        return self._derive({}, returns=frame, carried={})
+
+    def _rows(self, first: int, stop: int) -> tuple[Any, dict[str, Any]]:
+        """Return a slice of the rows and their dated inputs, as ``append`` takes them."""
+        inputs = {name: self._options.get(name) for name in self._DATED_OPTIONS}
+        return self._returns.iloc[first:stop], {name: table for name, table in inputs.items() if table is not None}
+
+    @property
+    def _observed_matrices(self) -> Array | None:
+        """The realized covariances, one for each row, if they are what the model describes."""
+        return None
+
     @classmethod
     def from_formula(cls, formula: str, returns: Any, assets: pd.DataFrame | None = None, **options: Any) -> Self:
         """Create a model from a formula for its contemporaneous dependence.

@@ -1,6 +1,6 @@
 """What ``fit`` returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +12,9 @@ from strucvol.base import comparison, data, specification
 from strucvol.base.diagnostics import diagnose
 from strucvol.base.estimates import Estimates, Uncertainty
 from strucvol.base.estimation import StageReport
-from strucvol.base.forecast import Forecast
+from strucvol.base.forecast import Forecast, Origin
 from strucvol.base.likelihood import Filtered, Findings
+from strucvol.base.portfolios import cholesky, least_variance, portfolio_weights
 from strucvol.base.render import Summary
 from strucvol.base.summary import summarize
 from strucvol.exceptions import (
@@ -176,14 +177,58 @@ class Results(Estimates):
 
     def conditional_corr(self, a: Any, b: Any) -> pd.Series:
         """Return the conditional correlation of two tickers on every date."""
-        tickers = self.model.tickers
-        for ticker in (a, b):
-            if ticker not in tickers:
-                raise DataError(f"{ticker!r} is not one of the model's tickers: {listing(tickers)}.")
-        left, right = (tickers.isin([ticker]).astype(float) for ticker in (a, b))
+        left, right = self._holding(a), self._holding(b)
         form = self._filtered.path.bilinear
         corr = form(left, right) / np.sqrt(form(left, left) * form(right, right))
         return pd.Series(corr, index=self.model.dates, name=f"corr({a}, {b})")
+
+    def _holding(self, asset: Any) -> Array:
+        """Return the weights of one ticker, or of a portfolio."""
+        tickers = self.model.tickers
+        if not isinstance(asset, Hashable):
+            return portfolio_weights(asset, tickers)
+        if asset not in tickers:
+            raise DataError(f"{asset!r} is not one of the model's tickers: {listing(tickers)}.")
+        return tickers.isin([asset]).astype(float)
+
+    def hedge_ratio(self, asset: Any, hedge: Any) -> pd.Series:
+        """Return, for every date, the units of `hedge` to sell for each unit of `asset` held.
+
+        This is their conditional covariance over the hedge's variance. Each is a ticker, or a portfolio's weights.
+        """
+        held, sold = self._holding(asset), self._holding(hedge)
+        form = self._filtered.path.bilinear
+        return pd.Series(form(held, sold) / form(sold, sold), index=self.model.dates, name="hedge_ratio")
+
+    def betas(self, market: Any = None) -> pd.DataFrame:
+        """Return every asset's conditional beta on a ticker or a portfolio, by default the equal-weight one."""
+        n = len(self.model.tickers)
+        weights = np.full(n, 1 / n) if market is None else self._holding(market)
+        covariances = np.array([matrix @ weights for matrix in self._filtered.path.matrices()])
+        return self._by_date(covariances / (covariances @ weights)[:, None])
+
+    def min_variance_weights(self, start: Any = None, *, long_only: bool = False) -> pd.DataFrame:
+        """Return the fully invested portfolio of least variance for each date from `start` on, given earlier dates."""
+        first = 0 if start is None else self._position(start, exact=False)
+        weights = [least_variance(cholesky(matrix), long_only) for matrix in self._filtered.path.matrices(first)]
+        return pd.DataFrame(weights, index=self.model.dates[first:], columns=self.model.tickers)
+
+    def _standardised(self, weights: Array) -> Array:
+        return self.resid.to_numpy() @ weights / np.sqrt(self._filtered.path.bilinear(weights, weights))
+
+    def _tail(self, probability: float) -> tuple[float, float]:
+        return self.model._setup.dist.tail(self._values, probability)
+
+    def _replay(self, future: Array, scenario: Mapping[str, Any], paths: int, rng: np.random.Generator) -> Array:
+        """Return paths of returns whose noise is drawn from the past dates' whitened residuals."""
+        if not self._filtered.can_replay:
+            raise StrucvolError(
+                f"The variances of {type(self.model).__name__} have shocks of their own, which no residual shows, so "
+                "method='fhs' serves one step only. Use simulate for more."
+            )
+        white = self._filtered.whitened()
+        shocks = self._filtered.simulate(len(future), paths, lambda: rng.choice(white, paths), 0, scenario)
+        return self._mean.extend(self._mean_table, shocks, future)
 
     def _scenario(self, scenario: Mapping[str, Any], caller: str) -> Mapping[str, Any]:
         for name in scenario:
@@ -215,7 +260,7 @@ class Results(Estimates):
             pd.DataFrame(mean, index=pd.RangeIndex(1, steps + 1, name="step"), columns=self.model.tickers),
             shocks,
             self._mean.responses(self._mean_table, steps),
-            partial(self.model._setup.dist.tail, self._values),
+            Origin(self._tail, self._standardised, partial(self._replay, future, scenario)),
         )
 
     def simulate(

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from strucvol.exceptions import StrucvolError
+from strucvol.exceptions import MissingExtraError
 
 _SECTORS = {
     "Consumer Discretionary": ["BBY", "HD"],
@@ -17,10 +17,6 @@ _SECTORS = {
     "Industrials": ["GE"],
     "Information Technology": ["AAPL", "AMD", "MSFT"],
 }
-
-
-class MissingExtraError(StrucvolError, ImportError):
-    """An optional package is not installed."""
 
 
 def load_sp20() -> tuple[pd.DataFrame, pd.DataFrame]:

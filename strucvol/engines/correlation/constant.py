@@ -146,17 +146,20 @@ class ConstantProcess(CorrelationProcess):
     def __post_init__(self) -> None:
         self.path = ConstantPath(self.matrix, self.nobs)
 
-    def whiten(self, z: Array) -> Array:
+    def _power(self, exponent: float) -> Array:
         # The symmetric root, unlike Cholesky's, does not depend on the order of the columns.
         eigenvalues, vectors = np.linalg.eigh(self.matrix)
-        return z @ ((vectors / np.sqrt(eigenvalues)) @ vectors.T)
+        return (vectors * eigenvalues**exponent) @ vectors.T
+
+    def whiten(self, z: Array) -> Array:
+        return z @ self._power(-0.5)
 
     def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
         return ConstantPath(self.matrix, steps)
 
     def simulator(self, steps: int, paths: int, burn: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
-        root = np.linalg.cholesky(self.matrix)
-        return lambda noise: noise @ root.T
+        root = self._power(0.5)
+        return lambda noise: noise @ root
 
     def long_run(self) -> Array:
         return self.matrix

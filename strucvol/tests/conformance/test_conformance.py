@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime
 
 import strucvol as sv
+from strucvol.exceptions import collected_warnings
 from strucvol.tests.conformance import dense
 
 MODULES = [
@@ -140,6 +141,26 @@ def test_first_forecast_equals_simulation(case, res):
 
 def test_longer_forecasts_equal_simulation(case, res):
     _assert_simulation_matches(case, res, [2, 3, 8])
+
+
+def test_simulation_retraces_the_whitened_residuals(case, res):
+    # Filtered historical simulation relies on this.
+    if not res._filtered.can_replay:
+        with pytest.raises(sv.StrucvolError, match="one step only"):
+            res.forecast(2).value_at_risk(np.ones(case.columns), method="fhs")
+        return
+    longer = res.append(case.later.iloc[:3])
+    noise = iter(longer.whitened_resid.to_numpy()[-3:, None])
+    assert_allclose(res._filtered.simulate(3, 1, noise.__next__, 0, {})[:, 0], longer.resid.iloc[-3:], atol=1e-9)
+
+
+def test_backtest_repeats_fits_by_hand(case, res):
+    model = case.build(pd.concat([case.returns, case.later]))
+    with collected_warnings():
+        run = sv.backtest(model, case.later.index[0], refit=10, fit_options=case.fit_options)
+    assert list(run.refits["status"]) == ["converged"] * 2
+    assert_allclose(run.variance.iloc[:10], res.append(case.later).conditional_volatility.iloc[-20:-10] ** 2)
+    assert np.isfinite(run.losses).all(axis=None)
 
 
 def test_forecasts_tend_to_the_long_run(case, res):

@@ -1,0 +1,51 @@
+"""Portfolio weights: the user's, and those of least variance."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize
+
+from strucvol._typing import Array
+from strucvol.exceptions import DataError, InfeasibleError, listing
+
+
+def portfolio_weights(weights: Any, tickers: pd.Index) -> Array:
+    """Align a portfolio with the model's assets. By ticker, those left out have no weight."""
+    if isinstance(weights, Mapping | pd.Series):
+        named = pd.Series(weights)
+        strangers = named.index[~named.index.isin(tickers) | named.index.duplicated()]
+        if len(strangers):
+            raise DataError(f"The weights name {listing(strangers)}, unknown or repeated. Name each ticker once.")
+        weights = named.reindex(tickers, fill_value=0.0)
+    try:
+        vector = np.array(weights, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("The weights must be numbers: one per asset, or a Series or dict by ticker.") from None
+    if vector.shape != (len(tickers),):
+        raise DataError(f"The weights have shape {vector.shape}. Give {len(tickers)} numbers, or a Series by ticker.")
+    if not np.isfinite(vector).all():
+        raise DataError(f"The weight of {listing(tickers[~np.isfinite(vector)])} is not finite. Give a number.")
+    return vector
+
+
+def cholesky(cov: Array) -> Array:
+    """Return the lower factor of a covariance that is about to be inverted."""
+    try:
+        return linalg.cholesky(cov, lower=True)
+    except linalg.LinAlgError:
+        raise InfeasibleError(
+            "The covariance is singular, so some portfolio has no risk under the model. Use a model of full rank."
+        ) from None
+
+
+def least_variance(factor: Array, long_only: bool) -> Array:
+    """Return the fully invested portfolio of least variance, from the covariance's lower Cholesky factor."""
+    # Up to scale the weights minimise v'Hv / 2 - 1'v, which is a least-squares problem in the factor.
+    target = linalg.solve_triangular(factor, np.ones(len(factor)), lower=True)
+    if long_only:
+        direction = optimize.nnls(factor.T / factor[0, 0], target * factor[0, 0], maxiter=30 * len(factor))[0]
+    else:
+        direction = linalg.solve_triangular(factor, target, lower=True, trans="T")
+    return direction / direction.sum()

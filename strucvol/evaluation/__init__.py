@@ -1,0 +1,1 @@
+"""Backtests, losses and the comparison of models."""

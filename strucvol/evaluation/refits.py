@@ -1,0 +1,100 @@
+"""Estimating again as a backtest moves on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array
+from strucvol.base.data import show_date
+from strucvol.base.results import Results
+from strucvol.evaluation.scoring import Plan, score
+from strucvol.exceptions import StrucvolError, collected_warnings
+
+# Refits in a row, each started from the one before. A fixed length makes the results independent of the workers, and
+# the fresh start of each chain keeps a local maximum from lasting.
+CHAIN = 5
+_FAILURES = (StrucvolError, np.linalg.LinAlgError, FloatingPointError)
+
+
+@dataclass
+class Refit:
+    """One estimation, and the scores of the dates up to the next.
+
+    Attributes
+    ----------
+    params : dict
+        The estimates. Empty if the fit failed.
+    source : int or None
+        The refit whose estimates made the forecasts. None until some have.
+    arrays : dict
+        Those of `Plan.blank`, and ``past``: the portfolio's standardised residuals in the source's sample.
+    """
+
+    number: int
+    params: dict[str, float]
+    messages: list[str]
+    source: int | None = None
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+
+def chains(plan: Plan) -> list[range]:
+    """Split the refits into tasks."""
+    return [range(first, min(first + CHAIN, plan.count)) for first in range(0, plan.count, CHAIN)]
+
+
+def _fit(plan: Plan, number: int, previous: pd.Series | None) -> tuple[Results | None, list[str]]:
+    """Fit from the previous estimates, and failing that from the default start."""
+    for start in [None] if previous is None else [previous, None]:
+        with collected_warnings() as messages:
+            try:
+                model = plan.model._on_rows(*plan.sample(number))
+                results = model.fit(start, **plan.fit_options)
+                if results.converged:
+                    return results, messages
+            except _FAILURES as error:
+                messages.append(str(error))
+    return None, messages
+
+
+def _forecast(plan: Plan, refit: Refit, results: Results, source: int) -> None:
+    refit.source, refit.arrays = source, plan.blank(refit.number)
+    with collected_warnings() as messages:
+        try:
+            refit.arrays["past"] = results._standardised(plan.portfolio)
+            score(plan, results, plan.sample(source)[1], refit.number, refit.arrays)
+        except _FAILURES as error:
+            messages.append(f"Some dates have no forecast. {error}")
+    refit.messages = list(dict.fromkeys(refit.messages + messages))
+
+
+def run_chain(plan: Plan, numbers: range) -> list[Refit]:
+    """Run some refits in a row. Those that fail before any has succeeded are left for `carry_on`."""
+    refits, good, source = [], None, 0
+    for number in numbers:
+        results, messages = _fit(plan, number, None if good is None else good.params)
+        if results is None and number == 0:
+            last = show_date(plan.model._returns.index[plan.offset - 1])
+            raise StrucvolError(f"The backtest has no estimates to begin with, on the rows to {last}. {messages[-1]}")
+        refits.append(Refit(number, {} if results is None else results.params.to_dict(), messages))
+        if results is not None:
+            good, source = results, number
+        if good is not None:
+            _forecast(plan, refits[-1], good, source)
+    return refits
+
+
+def stranded(refits: Sequence[Refit]) -> Iterator[tuple[Refit, Refit]]:
+    """Yield each refit that has no forecasts yet, with the last good one before it."""
+    for refit in refits:
+        if refit.source is None:
+            yield refit, next(earlier for earlier in reversed(refits[: refit.number]) if earlier.params)
+
+
+def carry_on(plan: Plan, refit: Refit, number: int, params: dict[str, float]) -> Refit:
+    """Make a failed refit's forecasts with the estimates of an earlier chain."""
+    with collected_warnings():
+        results = plan.model._on_rows(*plan.sample(number)).fit(params, **{**plan.fit_options, "maxiter": 0})
+    _forecast(plan, refit, results, number)
+    return refit

@@ -1,0 +1,141 @@
+"""Forecasting a run of dates at fixed estimates, and scoring each forecast as it is made."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from strucvol._typing import Array
+from strucvol.base.model import VolatilityModel
+from strucvol.base.portfolios import cholesky, least_variance
+from strucvol.base.results import Results
+
+LOSSES = ["log_score", "qlike", "mad", "mse"]
+PORTFOLIOS = ["return", "mean", "volatility", "min_variance_return", "min_variance_risk"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a backtest does. Positions count the rows of the model's returns, and `realized` starts at `offset`."""
+
+    model: VolatilityModel
+    start: int
+    window: int | None
+    refit: int
+    horizon: int
+    cumulative: bool
+    portfolio: Array
+    long_only: bool
+    realized: Array | None
+    paths: int
+    seed: int
+    fit_options: Mapping[str, Any]
+
+    @property
+    def offset(self) -> int:
+        """The first row that no estimate has seen."""
+        return self.start - self.horizon + 1
+
+    @property
+    def count(self) -> int:
+        """The number of refits."""
+        return len(range(self.start, len(self.model._returns), self.refit))
+
+    def targets(self, refit: int) -> range:
+        """Return the rows that one refit forecasts."""
+        first = self.start + refit * self.refit
+        return range(first, min(first + self.refit, len(self.model._returns)))
+
+    def sample(self, refit: int) -> tuple[int, int]:
+        """Return the first row of one refit's sample, and the row after its last."""
+        stop = self.offset + refit * self.refit
+        return 0 if self.window is None else stop - self.window, stop
+
+    def covered(self, target: int) -> slice:
+        """Return the rows whose sum one forecast describes."""
+        return slice(target - self.horizon + 1 if self.cumulative else target, target + 1)
+
+    def blank(self, refit: int) -> dict[str, Array]:
+        """Return one refit's arrays, with NaN for every date."""
+        n = len(self.portfolio)
+        widths = {
+            "losses": len(LOSSES),
+            "portfolios": len(PORTFOLIOS),
+            "variance": n,
+            "weights": n,
+            "replayed": self.paths if self.horizon > 1 else 0,
+        }
+        return {name: np.full((len(self.targets(refit)), width), np.nan) for name, width in widths.items()}
+
+
+class _Prediction(NamedTuple):
+    mean: Array
+    cov: Array
+    log_density: float | None = None
+    replayed: Array | None = None
+
+
+def _advanced(plan: Plan, results: Results, seen: int, stop: int) -> Results:
+    if stop == seen:
+        return results
+    rows, inputs = plan.model._rows(seen, stop)
+    return results.append(rows, **inputs)
+
+
+def _one_step(plan: Plan, results: Results, seen: int, targets: range) -> Iterator[_Prediction]:
+    """One pass of the filter makes all the forecasts."""
+    longer, last = _advanced(plan, results, seen, targets.stop), slice(-len(targets), None)
+    means = plan.model._returns.to_numpy()[targets] - longer.resid.to_numpy()[last]
+    matrices = longer._filtered.path.matrices(longer.nobs - len(targets))
+    return map(_Prediction, means, matrices, longer.model.loglikeobs(longer.params)[last])
+
+
+def _several_steps(plan: Plan, results: Results, seen: int, targets: range) -> Iterator[_Prediction]:
+    for target in targets:
+        stop = target - plan.horizon + 1
+        results, seen = _advanced(plan, results, seen, stop), stop
+        forecast = results.forecast(plan.horizon, **_future_inputs(plan, stop))
+        forecast = forecast.cumulative() if plan.cumulative else forecast
+        rng = np.random.default_rng([plan.seed, target])
+        replayed = forecast._replayed(plan.portfolio, plan.paths, rng)[-1] if plan.paths else None
+        yield _Prediction(forecast.mean.to_numpy()[-1], forecast.cov(plan.horizon).to_numpy(), None, replayed)
+
+
+def _future_inputs(plan: Plan, stop: int) -> dict[str, Array]:
+    """Return the regressors of a forecast. Those in the variance are known one date ahead, and are then held."""
+    rows = {"exog": np.arange(stop, stop + plan.horizon), "variance_exog": np.full(plan.horizon, stop)}
+    tables = {name: plan.model._options.get(name) for name in rows}
+    return {name: table.to_numpy()[rows[name]] for name, table in tables.items() if table is not None}
+
+
+def score(plan: Plan, results: Results, seen: int, refit: int, arrays: dict[str, Array]) -> None:
+    """Fill one refit's `arrays` date by date, from results on the rows before `seen`."""
+    targets, held = plan.targets(refit), plan.portfolio
+    has_returns, returns = plan.model._observed_matrices is None, plan.model._returns.to_numpy()
+    predictions = (_one_step if plan.horizon == 1 else _several_steps)(plan, results, seen, targets)
+    for row, (target, (mean, cov, log_density, replayed)) in enumerate(zip(targets, predictions, strict=True)):
+        covered, factor = plan.covered(target), cholesky(cov)
+        outcome = returns[covered].sum(axis=0) if has_returns else np.full(len(cov), np.nan)
+        log_det, resid = 2 * np.log(factor.diagonal()).sum(), outcome - mean
+        distance = (linalg.solve_triangular(factor, resid, lower=True, check_finite=False) ** 2).sum(keepdims=True)
+        if plan.realized is None:
+            proxy, trace = np.outer(resid, resid), distance[0]
+        else:
+            proxy = plan.realized[covered.start - plan.offset : covered.stop - plan.offset].sum(axis=0)
+            trace = np.trace(linalg.cho_solve((factor, True), proxy))
+        if log_density is None:
+            log_density = results.model._setup.dist.log_density(results._values, distance)[0] - log_det / 2
+        errors, safest = cov - proxy, least_variance(factor, plan.long_only)
+        arrays["losses"][row] = log_density, log_det + trace, np.abs(errors).mean(), (errors**2).mean()
+        arrays["portfolios"][row] = (
+            held @ outcome,
+            held @ mean if has_returns else np.nan,
+            np.sqrt(held @ cov @ held),
+            safest @ outcome,
+            safest @ proxy @ safest,
+        )
+        arrays["variance"][row], arrays["weights"][row] = cov.diagonal(), safest
+        if replayed is not None:
+            arrays["replayed"][row] = replayed

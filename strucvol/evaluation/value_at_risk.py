@@ -1,0 +1,236 @@
+"""Tests and losses for forecasts of value at risk and expected shortfall."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from strucvol._typing import Array, Seed
+from strucvol.base import data
+from strucvol.base.render import Summary
+from strucvol.base.risk import tail_probability
+from strucvol.exceptions import DataError, check_count
+from strucvol.inference.hypothesis import TestResult, chi_square_test
+
+_FEWEST_EXCEPTIONS, _RESAMPLES = 5, 9999
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class VarBacktest:
+    """How a series of values at risk fared.
+
+    Attributes
+    ----------
+    level : float
+        The tail's probability.
+    hits : Series
+        Whether each date's loss exceeded its value at risk.
+    kupiec : TestResult
+        Are exceptions as frequent as the level says?
+    independence, christoffersen : TestResult
+        Is an exception as likely after another as otherwise? The second test joins this question with Kupiec's.
+    hit_regression : TestResult
+        Do past exceptions or the value at risk itself predict exceptions?
+    shortfall : TestResult or None
+        Are the losses in exceptions no larger than the expected shortfall? None if that was not given, or with fewer
+        than five exceptions.
+    losses : Series
+        ``LE0`` to ``LE3``, summed over the exceptions, and ``LF0`` to ``LF3``, summed over all dates.
+    """
+
+    level: float
+    hits: pd.Series
+    kupiec: TestResult
+    independence: TestResult
+    christoffersen: TestResult
+    hit_regression: TestResult
+    shortfall: TestResult | None
+    losses: pd.Series
+    _notes: list[str]
+
+    @property
+    def exceptions(self) -> int:
+        """The number of exceptions."""
+        return int(self.hits.sum())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each test's statistic, degrees of freedom and p-value."""
+        names = ("kupiec", "independence", "christoffersen", "hit_regression", "shortfall")
+        rows = {name: (t.statistic, t.df, t.pvalue) for name in names if (t := getattr(self, name))}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue"])
+        return table.astype({"df": "Int64"})
+
+    def summary(self) -> Summary:
+        """Describe the outcome as text, HTML or LaTeX."""
+        facts = {
+            "Dates": f"{len(self.hits):,}",
+            "Level": f"{100 * self.level:g}%",
+            "Exceptions": f"{self.exceptions:,} ({self.hits.mean():.2%})",
+            "Expected": f"{self.level * len(self.hits):.1f}",
+        }
+        tests = self.table[["statistic", "pvalue"]].map("{:.4f}".format).rename_axis("Test")
+        tests.insert(1, "df", self.table["df"].astype("string").fillna("-"))
+        losses = pd.DataFrame(self.losses.to_numpy().reshape(2, 4), ["LE, exceptions", "LF, all dates"], list("0123"))
+        return Summary("Value at risk", facts, [tests, losses.map("{:.5g}".format).rename_axis("Loss")], self._notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def var_backtest(
+    returns: Any,
+    value_at_risk: Any,
+    level: float = 0.01,
+    expected_shortfall: Any = None,
+    *,
+    lags: int = 4,
+    rng: Seed = 0,
+) -> VarBacktest:
+    """Test forecasts of value at risk against the returns that followed.
+
+    Parameters
+    ----------
+    returns : Series or array_like
+        One portfolio's returns, which must not overlap.
+    value_at_risk : Series, array_like or float
+        The forecast for each of those dates, as a positive loss. If all are negative they are read as quantiles of
+        the return, and the result says so.
+    level : float
+        The tail's probability or the confidence: 0.01 and 0.99 both mean the worst 1%.
+    expected_shortfall : Series, array_like or float, optional
+        With the sign of `value_at_risk`.
+    lags : int
+        The number of past exceptions in the hit regression.
+    rng : int or Generator
+        The source of randomness for the bootstrap of the expected shortfall test.
+
+    Returns
+    -------
+    VarBacktest
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> outcome = sv.var_backtest([-3.0] * 5 + [0.0] * 372, 2.0, level=0.01)
+    >>> outcome.exceptions, round(outcome.kupiec.statistic, 3)
+    (5, 0.368)
+    """
+    probability = tail_probability(level)
+    check_count("lags", lags, least=0)
+    series = _column(returns, "returns")
+    if len(series) < lags + 10:
+        raise DataError(f"{len(series)} dates are too few to test a value at risk. Give at least {lags + 10}.")
+    labelled = isinstance(returns, pd.Series | pd.DataFrame)
+    outcome, risk = series.to_numpy(), _aligned(value_at_risk, series.index, labelled, "value_at_risk")
+    sign, notes = 1, []
+    if (risk < 0).all():
+        sign, notes = -1, ["The values at risk are all negative, so they were read as quantiles of the return."]
+    if (wrong := sign * risk <= 0).any():
+        raise DataError(
+            f"value_at_risk is {risk[wrong][0]:g} on {data.show_date(series.index[wrong][0])}. "
+            "Give every date's as a positive loss."
+        )
+    risk = sign * risk
+    hits = outcome < -risk
+    shortfall = None
+    if expected_shortfall is not None:
+        beyond = sign * _aligned(expected_shortfall, series.index, labelled, "expected_shortfall")
+        if (wrong := beyond < risk * (1 - 1e-12)).any():
+            raise DataError(
+                f"expected_shortfall is a smaller loss than value_at_risk on {data.show_date(series.index[wrong][0])}. "
+                "Give both at the same level and with the same sign."
+            )
+        if hits.sum() >= _FEWEST_EXCEPTIONS:
+            shortfall = _shortfall_test(-outcome[hits] / beyond[hits] - 1, np.random.default_rng(rng))
+        else:
+            notes.append(f"The expected shortfall is not tested: that needs {_FEWEST_EXCEPTIONS} exceptions.")
+    if probability * len(hits) < 10:
+        notes.append("Fewer than ten exceptions are expected, so the p-values are rough.")
+    coverage, clustering = _coverage(hits, probability), _clustering(hits)
+    return VarBacktest(
+        probability,
+        pd.Series(hits, index=series.index, name="hit"),
+        chi_square_test("Kupiec's test", "exceptions are as frequent as the level says.", coverage, 1),
+        chi_square_test("Independence test", "an exception does not change the next date's chance.", clustering, 1),
+        chi_square_test(
+            "Christoffersen's test", "exceptions are independent, and as frequent as stated.", coverage + clustering, 2
+        ),
+        _hit_regression(hits, risk, probability, lags),
+        shortfall,
+        _losses(outcome, -risk, hits),
+        notes,
+    )
+
+
+def _column(values: Any, what: str) -> pd.Series:
+    frame = data.numeric_frame(values, what)
+    if frame.shape[1] != 1:
+        raise DataError(f"{what} has {frame.shape[1]} columns. Give one portfolio's, as with returns @ weights.")
+    data.refuse_cells(frame, frame.isna().to_numpy(), what, "missing", "Drop that date.")
+    return frame.iloc[:, 0]
+
+
+def _aligned(values: Any, dates: pd.Index, labelled: bool, what: str) -> Array:
+    column = _column([values] * len(dates) if np.ndim(values) == 0 else values, what)
+    by_date = labelled and isinstance(values, pd.Series | pd.DataFrame)
+    return data.regressors(column if by_date else column.to_numpy(), dates, what).to_numpy()[:, 0]
+
+
+def _bernoulli(hits: Array, probability: float | None = None) -> float:
+    """Return the log-likelihood of independent exceptions, by default at their own frequency."""
+    count = hits.sum()
+    chance = count / max(len(hits), 1) if probability is None else probability
+    return float(special.xlogy(count, chance) + special.xlog1py(len(hits) - count, -chance))
+
+
+def _coverage(hits: Array, probability: float) -> float:
+    return max(2 * (_bernoulli(hits) - _bernoulli(hits, probability)), 0.0)
+
+
+def _clustering(hits: Array) -> float:
+    before, after = hits[:-1], hits[1:]
+    return max(2 * (_bernoulli(after[before]) + _bernoulli(after[~before]) - _bernoulli(after)), 0.0)
+
+
+def _hit_regression(hits: Array, risk: Array, probability: float, lags: int) -> TestResult:
+    """Engle and Manganelli's (2004) dynamic quantile test."""
+    surprises = hits - probability
+    past = [surprises[lags - lag : -lag] for lag in range(1, lags + 1)]
+    regressors = np.column_stack([np.ones(len(hits) - lags), risk[lags:] / risk.mean(), *past])
+    coefs, _, rank, _ = np.linalg.lstsq(regressors, surprises[lags:], rcond=1e-10)
+    statistic = ((regressors @ coefs) ** 2).sum() / (probability * (1 - probability))
+    null = "neither past exceptions nor the value at risk predict an exception, and their frequency is right."
+    return chi_square_test("Hit regression test", null, statistic, int(rank))
+
+
+def _shortfall_test(excess: Array, rng: np.random.Generator) -> TestResult:
+    """McNeil and Frey's (2000) bootstrap test, on the losses' relative excess over the expected shortfall."""
+
+    def studentised(sample: Array) -> Array:
+        return sample.mean(axis=-1) / np.maximum(stats.sem(sample, axis=-1), 1e-12)
+
+    statistic = float(studentised(excess))
+    resampled = studentised(rng.choice(excess - excess.mean(), (_RESAMPLES, len(excess))))
+    null = "the losses in exceptions are on average no larger than the expected shortfall."
+    pvalue = (1 + (resampled >= statistic).sum()) / (1 + _RESAMPLES)
+    return TestResult("Expected shortfall test", null, statistic, None, float(pvalue))
+
+
+def _losses(outcome: Array, quantile: Array, hits: Array) -> pd.Series:
+    """The losses of Lopez and of Caporin, as Caporin and Paruolo (2005) number them."""
+    dated = np.array(
+        [
+            1 + (outcome - quantile) ** 2,
+            np.abs(1 - np.abs(outcome / quantile)),
+            (np.abs(outcome) - np.abs(quantile)) ** 2 / np.abs(quantile),
+            np.abs(outcome - quantile),
+        ]
+    )
+    names = [f"{kind}{number}" for kind in ("LE", "LF") for number in range(4)]
+    return pd.Series([*(dated @ hits), *dated.sum(axis=1)], index=names, name="loss")
