@@ -20,6 +20,7 @@ from strucvol.exceptions import (
 )
 from strucvol.inference.hypothesis import TestResult
 from strucvol.models.search import SEARCH
+from strucvol.structure.labelled import Weights
 
 __version__ = "0.1.0"
 
@@ -39,6 +40,7 @@ __all__ = [
     "StrucvolWarning",
     "TestResult",
     "VarBacktest",
+    "Weights",
     "backtest",
     "compare",
     "datasets",

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+import pandas as pd
+
 _PACKAGE = Path(__file__).parent
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -84,6 +86,13 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     shown = ", ".join(names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def show_date(label: object) -> str:
+    """Write a row label for a message or a summary."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
 
 
 def check_choice(option: str, value: object, choices: Iterable[str]) -> None:

@@ -7,15 +7,9 @@ import pandas as pd
 
 from strucvol._typing import Array
 from strucvol.exceptions import DataError, DataWarning, check_choice, listing, warn
+from strucvol.exceptions import show_date as show_date
 
 MISSING = ("raise", "drop", "zero")
-
-
-def show_date(label: object) -> str:
-    """Write a row label for a message or a summary."""
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return str(label)
 
 
 def numeric_frame(data: Any, what: str) -> pd.DataFrame:

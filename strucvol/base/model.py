@@ -17,7 +17,9 @@ from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.mean import Mean
 from strucvol.base.results import Results
 from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice, check_count, listing
-from strucvol.structure.universe import Universe
+from strucvol.structure import dated
+from strucvol.structure.labelled import Weights, built_weights
+from strucvol.structure.universe import Universe, ticker_names
 
 COV_TYPES = ("robust", "hessian", "opg")
 _ROWS_PER_PARAMETER = 10
@@ -40,12 +42,14 @@ class VolatilityModel(LikelihoodModel, ABC):
 
     _results_class: type[Results] = Results
     _DATED_OPTIONS: tuple[str, ...] = ("exog", "variance_exog")  # tables with one row per date
-    _SCENARIO_OPTIONS: tuple[str, ...] = ("variance_exog",)  # inputs besides exog whose future a forecast takes
+    _SCENARIO_OPTIONS: tuple[str, ...] = ("variance_exog", "weights")  # whose future a forecast takes, besides exog
 
     def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
         options = {name: value for name, value in options.items() if name not in ("self", "returns", "__class__")}
         frame = data.numeric_frame(returns, "returns")
         options |= self._dated_inputs(frame.index, options, allow_gaps=True)
+        if options.get("weights") is not None:  # before any row is dropped, since the rows may date the matrices
+            options["weights"] = dated.read_weights(options["weights"], frame.columns, frame.index)
         frame, notes = data.fill_gaps(frame, options["missing"])
         data.check_variation(frame)
         self._initialise(frame, options, notes, carried={}, joint_mean=False)
@@ -70,16 +74,18 @@ class VolatilityModel(LikelihoodModel, ABC):
         options = {**options, **self._dated_inputs(returns.index, options)}
         if not isinstance(options["standardize"], bool | np.bool_):
             raise StrucvolError(f"standardize must be True or False, not {options['standardize']!r}.")
-        universe = Universe(returns.columns, options["assets"], options.get("weights"))
+        if options.get("weights") is not None:
+            options["weights"] = dated.read_weights(options["weights"], returns.columns, returns.index)
         mean = Mean(
             returns,
-            universe.names,
+            ticker_names(returns.columns),
             options["mean"],
             options["lags"],
             options.get("exog"),
             joint_mean,
             carried.get("mean"),
         )
+        universe = Universe(returns.columns, options["assets"], options.get("weights"), mean.dates, carried)
         scale = carried.get("scale", mean.held_resid.std(axis=0) if options["standardize"] else np.ones(universe.n))
         self._returns, self._data_notes = returns, notes
         self._options = {**options, "assets": universe.table}
@@ -123,13 +129,20 @@ class VolatilityModel(LikelihoodModel, ABC):
 
     def _new_rows(
         self, returns: Any, inputs: Mapping[str, Any], continues: bool
-    ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], list[str]]:
+    ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
         """Check more returns of the same assets, and the dated inputs that go with them."""
+        allowed = (*self._DATED_OPTIONS, "weights")
         for name in inputs:
-            if name not in self._DATED_OPTIONS:
-                raise TypeError(f"Unexpected keyword argument {name!r}. New rows take: {listing(self._DATED_OPTIONS)}.")
+            if name not in allowed:
+                raise TypeError(f"Unexpected keyword argument {name!r}. New rows take: {listing(allowed)}.")
         frame = data.new_rows(returns, self._returns, "returns", continues)
-        tables = {}
+        tables: dict[str, Any] = {}
+        if (weights := inputs.get("weights")) is not None:
+            known = self._setup.universe.supplied
+            if continues:
+                tables["weights"] = dated.continued(known, weights, frame.index, self.dates[-1])
+            else:
+                tables["weights"] = dated.replaced(known, weights, frame.index)
         for name in self._DATED_OPTIONS:
             old, new = self._options.get(name), inputs.get(name)
             if old is None and new is not None:
@@ -145,7 +158,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         """Return the model on its sample followed by later rows."""
         frame, tables, notes = self._new_rows(returns, inputs, continues=True)
         return self._derive(
-            {name: pd.concat([self._options[name], table]) for name, table in tables.items()},
+            tables | {name: pd.concat([self._options[name], tables[name]]) for name in tables if name != "weights"},
             returns=pd.concat([self._returns, frame]),
             notes=self._data_notes + notes,
             carried=carried,
@@ -195,6 +208,11 @@ class VolatilityModel(LikelihoodModel, ABC):
     def param_names(self) -> list[str]:
         """The parameters' names, in order."""
         return self._likelihood.layout.names
+
+    @property
+    def weights(self) -> dict[str, Weights]:
+        """The weight matrix of each term in the formulas, by name. An estimated kernel has its r and s as written."""
+        return built_weights(self._setup.universe, {})
 
     @cached_property
     def start_params(self) -> Array:

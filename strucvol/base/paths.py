@@ -1,9 +1,9 @@
 """Sequences of covariance matrices that are formed one at a time, and only on request."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import islice, repeat
 
 import numpy as np
 
@@ -101,3 +101,37 @@ class MixedPath(CovariancePath):
 
     def mixed_variances(self, mixing: Array) -> Array:
         return self.inner.mixed_variances(mixing @ self.mixing)
+
+
+@dataclass(frozen=True)
+class PiecewiseMixedPath(CovariancePath):
+    """``V H V'``, where ``V`` is ``diag(scale) @ mixing(position)`` and changes only at `starts`."""
+
+    inner: CovariancePath
+    mixing: Callable[[int], Array]
+    scale: Array
+    starts: Array
+    length: int
+
+    def _runs(self, start: int = 0) -> Iterator[tuple[slice, Array]]:
+        for first, stop in zip(self.starts, [*self.starts[1:], self.length], strict=True):
+            if stop > start:
+                yield slice(max(first, start), stop), self.scale[:, None] * self.mixing(first)
+
+    def matrices(self, start: int = 0) -> Iterator[Array]:
+        inner = self.inner.matrices(start)
+        for run, mixing in self._runs(start):
+            for matrix in islice(inner, run.stop - run.start):
+                mixed = mixing @ matrix @ mixing.T
+                yield (mixed + mixed.T) / 2
+
+    def variances(self) -> Array:
+        if not isinstance(self.inner, DiagonalPath):
+            return super().variances()
+        return np.vstack([self.inner.diagonals[run] @ (mixing**2).T for run, mixing in self._runs()])
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        sides = np.array([np.broadcast_to(side, (self.length, len(self.scale))) for side in (left, right)], float)
+        for run, mixing in self._runs():
+            sides[:, run] = sides[:, run] @ mixing
+        return self.inner.bilinear(*sides)

@@ -28,6 +28,7 @@ from strucvol.exceptions import (
     warn,
 )
 from strucvol.inference.hypothesis import TestResult
+from strucvol.structure.labelled import Weights, built_weights
 
 if TYPE_CHECKING:
     from strucvol.base.model import VolatilityModel
@@ -115,6 +116,11 @@ class Results(Estimates):
     def mean_params(self) -> pd.Series:
         """The coefficients of the mean, however they were estimated."""
         return pd.Series(self._mean_table.ravel(), index=self._mean.names, copy=True)
+
+    @property
+    def weights(self) -> dict[str, Weights]:
+        """The weight matrix of each term in the formulas, by name, with kernels at their estimated r and s."""
+        return built_weights(self.model._setup.universe, self._values)
 
     @cached_property
     def resid(self) -> pd.DataFrame:
@@ -230,10 +236,12 @@ class Results(Estimates):
         shocks = self._filtered.simulate(len(future), paths, lambda: rng.choice(white, paths), 0, scenario)
         return self._mean.extend(self._mean_table, shocks, future)
 
-    def _scenario(self, scenario: Mapping[str, Any], caller: str) -> Mapping[str, Any]:
+    def _scenario(self, scenario: Mapping[str, Any], caller: str, steps: int) -> Mapping[str, Any]:
         for name in scenario:
             if name not in self.model._SCENARIO_OPTIONS or name not in self.model._options:
                 raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+        if scenario.get("weights") is not None:  # a model without dated weights would never look at them
+            self.model._setup.universe.scenario(scenario["weights"], steps)
         return scenario
 
     def forecast(self, steps: int = 1, *, exog: Any = None, **scenario: Any) -> Forecast:
@@ -246,14 +254,15 @@ class Results(Estimates):
         exog : DataFrame or array_like, optional
             The mean's regressors on those dates, if it has any.
         **scenario
-            The future of the model's other dated inputs, under their option names.
+            The future of the model's other dated inputs, under their option names. Dated ``weights`` hold their
+            last value, unless a dict gives one entry for all steps, or the one that applies on each step.
 
         Returns
         -------
         Forecast
         """
         check_count("steps", steps)
-        shocks = self._filtered.forecast(steps, self._scenario(scenario, "forecast"))
+        shocks = self._filtered.forecast(steps, self._scenario(scenario, "forecast", steps))
         future = data.future_regressors(exog, self._mean.exog_columns, steps, "exog")
         mean = self._mean.extend(self._mean_table, np.zeros((steps, 1, len(self.model.tickers))), future)[:, 0]
         return Forecast(
@@ -296,7 +305,7 @@ class Results(Estimates):
         check_count("nobs", nobs)
         check_count("paths", count := 1 if paths is None else paths)
         check_choice("start", start, ("end", "long_run"))
-        scenario = dict(self._scenario(scenario, "simulate"))
+        scenario = dict(self._scenario(scenario, "simulate", nobs))
         future = data.future_regressors(exog, self._mean.exog_columns, nobs, "exog")
         burn = 0
         if start == "long_run":
@@ -321,7 +330,7 @@ class Results(Estimates):
             Estimate again, starting from the present estimates. By default the estimates, the mean, the scales, the
             targets and the start values all stay as they are, so that nothing in the past changes.
         **inputs
-            The new rows of the model's dated inputs, such as ``exog``.
+            The new rows of the model's dated inputs, such as ``exog``, and any new entries of dated ``weights``.
         """
         model = self.model._continued(new, inputs, {} if refit else self._carried())
         return self._reused(model, refit)
@@ -336,11 +345,14 @@ class Results(Estimates):
         return self._reused(self.model._replaced(other, inputs, {} if refit else carried), refit)
 
     def _carried(self) -> dict[str, Array]:
-        return {"mean": self._mean.held, "scale": self.model._setup.scale, **self._filtered.carried()}
+        setup = self.model._setup
+        return {"mean": self._mean.held, "scale": setup.scale, **setup.universe.kept, **self._filtered.carried()}
 
     def _reused(self, model: "VolatilityModel", refit: bool) -> "Results":
         if refit:
-            return model.fit(self._params, fixed=self.params[self._held].to_dict(), cov_type=self.cov_type)
+            # Under dated weights, other rows may identify other coefficients.
+            kept = self.params.index.isin(model.param_names)
+            return model.fit(self.params[kept], fixed=self.params[kept & self._held].to_dict(), cov_type=self.cov_type)
         return type(self)(
             model, self._params, held=self._held, reports=self._reports, cov_type=self.cov_type, source=self
         )

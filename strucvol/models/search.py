@@ -104,7 +104,7 @@ class SEARCH(VolatilityModel):
     def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
         if options["formula"] is None:
             raise FormulaError("SEARCH needs a formula for S, such as 'market + sector'. '1' means S = 0.")
-        design = build_design(options["formula"], "spatial", setup.universe, hollow=True)
+        design = build_design(options["formula"], "spatial", setup.universe, hollow=True, varying=True)
         mixing = SpatialAutoregression(setup, design) if design.operators else NoMixing(design)
         return VarianceLikelihood(setup, Dynamics(setup, options), mixing, make_correlation(options["corr"], setup))
 

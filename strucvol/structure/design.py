@@ -1,8 +1,8 @@
 """From a formula to named coefficients on weight matrices."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +69,15 @@ class Design:
         """Whether no asset looks at another."""
         return all(operator.is_identity for operator in self.operators)
 
+    @property
+    def is_varying(self) -> bool:
+        """Whether any matrix is dated, or has parameters. `dense` then needs `held` first."""
+        return any(operator.is_varying for operator in self.operators)
+
+    def held(self, values: Mapping[str, Array]) -> "Design":
+        """Return the design with the matrices of the dates after the sample, at some parameters."""
+        return replace(self, operators=[operator.held(values) for operator in self.operators])
+
     def table(self, params: Array) -> Array:
         """Return ``c``: one row per matrix, one column per asset."""
         return (self.loading @ params).reshape(-1, self.n)
@@ -88,20 +97,34 @@ class Design:
         return sparse.csr_array(self.loading.T @ sparse.block_array(rows) @ other.loading)
 
 
-def lagged_designs(formulas: str | Sequence[str] | None, option: str, universe: Universe) -> dict[str, Design]:
+def lagged_designs(
+    formulas: str | Sequence[str] | None, option: str, universe: Universe, *, varying: bool = False
+) -> dict[str, Design]:
     """Build one design per lag, named ``arch``, ``arch2`` and so on."""
     if formulas is None:
         return {}
     if not isinstance(formulas, list | tuple):
-        return {option: build_design(formulas, option, universe)}  # type: ignore[arg-type]
+        return {option: build_design(formulas, option, universe, varying=varying)}  # type: ignore[arg-type]
     names = [option if lag == 0 else f"{option}{lag + 1}" for lag in range(len(formulas))]
-    return {name: build_design(formulas[lag], name, universe, origin=(option, lag)) for lag, name in enumerate(names)}
+    return {
+        name: build_design(formulas[lag], name, universe, origin=(option, lag), varying=varying)
+        for lag, name in enumerate(names)
+    }
 
 
 def build_design(
-    formula: str, option: str, universe: Universe, *, hollow: bool = False, origin: tuple[str, int | None] | None = None
+    formula: str,
+    option: str,
+    universe: Universe,
+    *,
+    hollow: bool = False,
+    origin: tuple[str, int | None] | None = None,
+    varying: bool = False,
 ) -> Design:
-    """Build the design whose parameters' names start with `option`. A `hollow` matrix has no own effect."""
+    """Build the design whose parameters' names start with `option`.
+
+    A `hollow` matrix has no own effect. Dated and estimated weights are refused unless the caller allows `varying`.
+    """
     origin = origin or ({"spatial": "formula", "omega": "intercept"}.get(option, option), None)
     written = parse(formula, origin[0])
     terms = [term for term in written if term.factors or not hollow]
@@ -121,12 +144,16 @@ def build_design(
     weighted = terms[len(free) :]
     for term, names in zip(weighted, _names(option, weighted, [sharings[t][1] for t in weighted]), strict=True):
         family = _label(option, term, "")
-        pieces.append(_Piece(term, term.matrix_key, universe.operator(term), *sharings[term], names, family))
+        pieces.append(_Piece(term, term.matrix_key, universe.operator(term, varying), *sharings[term], names, family))
 
     operators = {piece.key: piece.operator for piece in pieces}
     slots = [list(operators).index(piece.key) for piece in pieces]
     grams = row_grams(list(operators.values()), universe.n)
     kept = independent_coefficients(grams, slots, [piece.codes for piece in pieces])
+    if any(operator.is_dated for operator in operators.values()):
+        # Other rows may identify other coefficients, but estimates that are reused need the same ones.
+        flat = universe.kept.setdefault(f"kept {option} {formula}", np.concatenate(kept))
+        kept = np.split(flat, np.cumsum([len(keep) for keep in kept])[:-1])
     keys = list(dict.fromkeys(piece.key for piece, keep in zip(pieces, kept, strict=True) if keep.any()))
     loading, coefficients = _loading(pieces, kept, keys, universe.n)
     dropped: list[str] = []
@@ -185,7 +212,8 @@ def _loading(
     rows, columns, terms = [np.zeros(0, int)], [np.zeros(0, int)], [piece.term for piece in pieces]
     for piece, keep in zip(pieces, kept, strict=True):
         if keep.any():
-            assets = np.flatnonzero(keep[piece.codes] & piece.operator.has_neighbours)
+            # Under dated weights any asset may gain neighbours later.
+            assets = np.flatnonzero(keep[piece.codes] & (piece.operator.has_neighbours | piece.operator.is_dated))
             rows.append(keys.index(piece.key) * n + assets)
             columns.append(len(coefficients) + (np.cumsum(keep) - 1)[piece.codes[assets]])
         for j in np.flatnonzero(keep):

@@ -24,6 +24,15 @@ class Factor:
     args: tuple["Factor | str | float", ...] = ()
     keywords: tuple[tuple[str, "Factor | str | float"], ...] = ()
 
+    def names(self) -> set[str]:
+        """Return every bare or quoted name that the factor looks up."""
+        if not self.is_call:
+            return {self.name}
+        if self.name == "Q":
+            return {arg for arg in self.args if isinstance(arg, str)}
+        inner = (*self.args, *(value for _, value in self.keywords))
+        return {name for arg in inner if isinstance(arg, Factor) for name in arg.names()}
+
 
 MARKET = Factor("market", "market")
 ASSET = Factor("asset", "asset")

@@ -16,12 +16,13 @@ from strucvol.structure.formula import Factor
 _SIGNATURES: dict[str, tuple[dict[str, Any], int, float, str]] = {
     "ordered": ({"lag": 1, "side": "both"}, 1, 1, "ordered(market_cap, lag=1, side='both')"),
     "knn": ({"k": 3}, 1, math.inf, "knn(market_cap, leverage, k=3)"),
-    "kernel": ({"r": 16, "s": 10, "cutoff": math.inf}, 1, math.inf, "kernel(market_cap, r=16, s=10)"),
+    "kernel": ({"r": 16, "s": 10, "cutoff": math.inf, "estimate": None}, 1, math.inf, "kernel(market_cap, r=16, s=10)"),
     "inverse_distance": ({"power": 1}, 1, math.inf, "inverse_distance(market_cap, leverage)"),
     "second": ({}, 2, 2, "second(sector, industry)"),
     "mean": ({"weights": None}, 1, math.inf, "mean(sector, size, weights=market_cap)"),
 }
 FUNCTIONS = tuple(_SIGNATURES)
+_ESTIMATED = {"r": ("r",), "s": ("s",), "both": ("r", "s")}
 
 
 def _one_of(*choices: str) -> tuple[Callable[[Any], bool], str]:
@@ -32,6 +33,7 @@ _COUNT = (lambda value: type(value) is int and 1 <= value < 2**31), "a whole num
 _POSITIVE = (lambda value: type(value) in (int, float) and 0 < value < 1e100), "a positive number"
 _COLUMN = (lambda value: isinstance(value, Factor)), "a column, without quotes"
 _RULES = {"lag": _COUNT, "k": _COUNT, "side": _one_of(*neighbours.SIDES), "weights": _COLUMN}
+_RULES["estimate"] = _one_of(*_ESTIMATED)
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,16 @@ class Call:
             if not is_valid(value):
                 raise FormulaError(f"{key} in {factor.code} must be {wanted}.")
         return cls(factor.name, factor.code, columns, defaults | dict(factor.keywords))
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """Which of a kernel's r and s are parameters."""
+        return _ESTIMATED.get(self.options.get("estimate", ""), ())
+
+    def links(self, covariates: Array, groups: Array) -> neighbours.Links:
+        """Return a kernel's pairs. The s as written decides them, which keeps the weights smooth in s."""
+        reach = self.options["cutoff"] / self.options["s"]
+        return neighbours.Links.within(neighbours.distances(covariates, groups), reach)
 
     def matrix(self, covariates: Array, groups: Array, ties: Array) -> sparse.csr_array:
         """Build the matrix of a function of covariates."""

@@ -83,44 +83,64 @@ def inverse_distance(distance: Array, power: float) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """The pairs that a kernel weighs, in compressed sparse rows, with their distances."""
+    """Pairs among `n` assets in compressed sparse rows, with a value each. A kernel's values are distances.
+
+    There may be more rows than assets, for the matrices of several dates.
+    """
 
     indptr: Array
     indices: Array
-    distance: Array
+    values: Array
+    n: int
 
     @classmethod
     def within(cls, distance: Array, reach: float) -> "Links":
         """Collect the pairs nearer than `reach`."""
         near = distance < reach
-        return cls(np.concatenate([[0], np.cumsum(near.sum(axis=1))]), np.nonzero(near)[1], distance[near])
+        indptr = np.concatenate([[0], np.cumsum(near.sum(axis=1))])
+        return cls(indptr, np.nonzero(near)[1].astype(np.int32), distance[near], len(distance))
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Links":
+        """Collect a matrix's entries."""
+        matrix = matrix.sorted_indices()
+        return cls(matrix.indptr, matrix.indices.astype(np.int32), matrix.data, matrix.shape[1])
+
+    def equals(self, other: "Links") -> bool:
+        """Tell whether pairs and values are the same."""
+        return all(np.array_equal(getattr(self, f), getattr(other, f)) for f in ("indptr", "indices", "values"))
 
     def _by_row(self, reduction: np.ufunc, values: Array) -> Array:
         counts = np.diff(self.indptr)
         return np.repeat(reduction.reduceat(values, self.indptr[:-1][counts > 0]), counts[counts > 0])
 
     def _logs_and_powers(self, r: float, s: float) -> tuple[Array, Array]:
-        apart = self.distance > 0
-        logs = np.log(s * self.distance, out=np.zeros(len(apart)), where=apart)
+        apart = self.values > 0
+        logs = np.log(s * self.values, out=np.zeros(len(apart)), where=apart)
         return logs, np.exp(np.minimum(r * logs, 690)) * apart
 
     def weights(self, r: float, s: float) -> Array:
         """Return ``exp(-(s * distance) ** r)``, normalised by row."""
-        powers = self._logs_and_powers(r, s)[1]
+        return self._shares(self._logs_and_powers(r, s)[1])
+
+    def _shares(self, powers: Array) -> Array:
         # Relative to the nearest, an outlier's weights do not all underflow.
         strength = np.exp(self._by_row(np.minimum, powers) - powers)
         return strength / self._by_row(np.add, strength)
 
-    def slopes(self, r: float, s: float) -> list[Array]:
+    def slopes(self, r: float, s: float) -> dict[str, Array]:
         """Return the derivatives of the weights in r and in s."""
-        (logs, powers), weights = self._logs_and_powers(r, s), self.weights(r, s)
-        rises = (powers * logs, powers * (r / s))
-        return [weights * (self._by_row(np.add, weights * rise) - rise) for rise in rises]
+        logs, powers = self._logs_and_powers(r, s)
+        weights, nearest = self._shares(powers), powers == self._by_row(np.minimum, powers)
+        slopes = {}
+        for key, rise in (("r", powers * logs), ("s", powers * (r / s))):
+            rise -= self._by_row(np.maximum, np.where(nearest, rise, -np.inf))  # or rounding swamps an outlier's
+            slopes[key] = weights * (self._by_row(np.add, weights * rise) - rise)
+        return slopes
 
     def matrix(self, values: Array) -> sparse.csr_array:
         """Place one value on each link."""
-        n = len(self.indptr) - 1
-        return sparse.csr_array((values, self.indices, self.indptr), shape=(n, n))
+        return sparse.csr_array((values, self.indices, self.indptr), shape=(len(self.indptr) - 1, self.n))
 
 
 def kernel(distance: Array, r: float, s: float, cutoff: float) -> sparse.csr_array:

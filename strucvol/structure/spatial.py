@@ -1,6 +1,6 @@
 """The determinant and inverse of ``I - S``, for ``S = sum_k diag(c[k]) @ W_k``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,12 @@ from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.exceptions import InfeasibleError
+from strucvol.kernels.links import dense_sums, dense_sums_back
+from strucvol.kernels.weights import PackedWeights
 from strucvol.structure.weights import Operator
+
+_BATCH = 1_000_000  # entries of the dense matrices that are held at once
+_NOT_POSITIVE = "I - S must have a positive determinant. Use smaller spatial coefficients."
 
 
 class SpatialForm:
@@ -57,7 +62,7 @@ class SpatialMatrix:
         if self.low_rank:
             sign, log_det = sign * np.sign(self.diagonal).prod(), log_det + np.log(np.abs(self.diagonal)).sum()
         if not sign > 0:
-            raise InfeasibleError("I - S must have a positive determinant. Use smaller spatial coefficients.")
+            raise InfeasibleError(_NOT_POSITIVE)
         self.log_det = float(log_det)
 
     def dense(self) -> Array:
@@ -98,3 +103,74 @@ class SpatialMatrix:
         """Return the gradient of the log-determinant in the table of coefficients."""
         assets = np.arange(self.form.n)
         return -self.responses(assets, assets)
+
+    def dated_gradients(self) -> Array:
+        """Return that gradient as one row for all dates."""
+        return self.log_det_gradient()[None]
+
+    def response_batches(self, i: Array, j: Array) -> Iterator[Array]:
+        """Yield `responses` with a leading axis, along which products sum to their mean over the dates."""
+        yield self.responses(i, j)[None]
+
+
+class DatedSpatialMatrix:
+    """``I - S`` on each of `nobs` dates: one dense factorisation for each run of dates with the same weights.
+
+    It has the members of `SpatialMatrix` that a likelihood needs. `log_det` is by date, and gradients are its mean's.
+    """
+
+    def __init__(self, weights: PackedWeights, table: Array, nobs: int) -> None:
+        self.weights, self.table = weights, np.ascontiguousarray(table)
+        self.starts = np.flatnonzero(np.diff(weights.first[:, :nobs], prepend=-1).any(axis=0))
+        self.lengths = np.diff(self.starts, append=nobs)
+        self._shares = self.lengths / nobs
+
+    def _batches(self) -> Iterator[tuple[slice, Array]]:
+        size = max(_BATCH // self.table.shape[1] ** 2, 1)
+        for first in range(0, len(self.starts), size):
+            yield (runs := slice(first, first + size)), self._dense(self.starts[runs])
+
+    def _dense(self, dates: Array) -> Array:
+        return np.eye(self.table.shape[1]) - dense_sums(self.weights, self.table, dates)
+
+    @staticmethod
+    def _log_dets(matrices: Array) -> Array:
+        signs, log_dets = np.linalg.slogdet(matrices)
+        if not (signs > 0).all():
+            raise InfeasibleError(_NOT_POSITIVE)
+        return log_dets
+
+    @cached_property
+    def log_det(self) -> Array:
+        """Each date's log-determinant."""
+        return np.repeat(np.concatenate([self._log_dets(matrices) for _, matrices in self._batches()]), self.lengths)
+
+    def inverse(self, date: int) -> Array:
+        """Form ``inv(I - S)`` on one date, which may be past the last."""
+        matrices = self._dense(np.array([date]))
+        self._log_dets(matrices)
+        return np.linalg.inv(matrices[0])
+
+    def _run_gradients(self, g_links: Array) -> Array:
+        """Return each run's part in the gradient of the mean, and add the one in the links to `g_links`."""
+        parts = []
+        for runs, matrices in self._batches():
+            slopes = np.linalg.inv(matrices.swapaxes(1, 2)) * -self._shares[runs, None, None]
+            parts.append(dense_sums_back(self.weights, self.table, self.starts[runs], slopes.copy(), g_links))
+        return np.concatenate(parts)
+
+    def log_det_gradient(self, g_links: Array | None = None) -> Array:
+        """Return the gradient in the table of coefficients, and add the one in the packed links to `g_links`."""
+        return self._run_gradients(np.zeros(0) if g_links is None else g_links).sum(axis=0)
+
+    def dated_gradients(self) -> Array:
+        """Return each date's gradient in the table."""
+        return np.repeat(self._run_gradients(np.zeros(0)) / self._shares[:, None, None], self.lengths, axis=0)
+
+    def response_batches(self, i: Array, j: Array) -> Iterator[Array]:
+        """Yield the entries (i, j) of each ``W_k @ inv(I - S)``, as `SpatialMatrix` does."""
+        units = np.repeat(np.eye(len(self.table))[:, :, None], self.table.shape[1], axis=2)
+        for runs, matrices in self._batches():
+            inverses = np.linalg.inv(matrices) * np.sqrt(self._shares[runs, None, None])
+            products = (dense_sums(self.weights, unit, self.starts[runs]) @ inverses for unit in units)
+            yield np.stack([product[:, i, j] for product in products], axis=1)

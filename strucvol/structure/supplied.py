@@ -23,7 +23,8 @@ def read_matrix(source: Any, tickers: pd.Index, what: str) -> tuple[sparse.csr_a
         if values.shape != (n, n):
             raise DataError(f"{what} has shape {values.shape}, but there are {n} assets. Label it, as a DataFrame.")
     else:
-        values = values[_positions(rows, tickers, what, "row")][:, _positions(columns, tickers, what, "column")]
+        values = values[label_positions(rows, tickers, what, "row")]
+        values = values[:, label_positions(columns, tickers, what, "column")]
     try:
         if values.dtype.kind == "c":
             raise TypeError
@@ -47,6 +48,8 @@ def _unpack(source: Any, what: str) -> tuple[Any, pd.Index | None, pd.Index | No
         return source.to_numpy(na_value=np.nan) if source.isna().any(axis=None) else source.to_numpy(), *source.axes
     if sparse.issparse(source):
         return source, None, None
+    if hasattr(source, "neighbours"):  # the library's own Weights
+        return source.to_sparse(), source.tickers, source.tickers
     if hasattr(source, "is_directed") and hasattr(source, "edges"):
         import networkx
 
@@ -69,7 +72,10 @@ def _unpack(source: Any, what: str) -> tuple[Any, pd.Index | None, pd.Index | No
     raise DataError(f"{what} must be {_KINDS}, not {type(source).__name__}.")
 
 
-def _positions(labels: pd.Index, tickers: pd.Index, what: str, axis: str) -> np.ndarray:
+def label_positions(labels: pd.Index, tickers: pd.Index, what: str, axis: str) -> np.ndarray:
+    """Return where each ticker stands among the labels of one axis."""
+    if labels.equals(tickers):
+        return np.arange(len(tickers))
     absent = tickers[~tickers.isin(labels)]
     if len(absent):
         raise DataError(

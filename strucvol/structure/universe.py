@@ -1,7 +1,8 @@
 """What is known about the assets, and the labels and matrices that formula factors make of it."""
 
+import copy
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from strucvol._typing import Array
-from strucvol.exceptions import DataError, DataWarning, FormulaError, listing, warn
-from strucvol.structure import neighbours
+from strucvol.exceptions import DataError, DataWarning, FormulaError, StrucvolError, listing, show_date, warn
+from strucvol.structure import dated, neighbours
 from strucvol.structure.formula import ASSET, FULL, MARKET, OWN, Factor, Term
 from strucvol.structure.functions import FUNCTIONS, Call
-from strucvol.structure.supplied import read_matrix
+from strucvol.structure.neighbours import Links
+from strucvol.structure.varying import Shape, VaryingOperator, stacked
 from strucvol.structure.weights import Operator, label_codes
 
 _LABEL_FUNCTIONS = ("C", "Q", "qcut")
@@ -29,35 +31,46 @@ class Universe:
     assets : DataFrame or None
         One row per ticker, in any order. Extra rows are ignored.
     weights : dict or None
-        The user's own matrices, by the names that formulas use.
+        The user's own matrices and dated covariates, by the names that formulas use.
+    dates : Index or None
+        The dates of the likelihood.
+    carried : mapping or None
+        Holds the `kept` of an earlier model whose parameters this one must have.
+
+    Attributes
+    ----------
+    built : dict
+        The matrix of every term asked for so far, by name.
+    kept : dict
+        For each formula with dated weights, which coefficients the sample identifies.
     """
 
-    def __init__(self, tickers: pd.Index, assets: pd.DataFrame | None, weights: Any = None) -> None:
-        self.tickers = tickers
+    def __init__(
+        self,
+        tickers: pd.Index,
+        assets: pd.DataFrame | None,
+        weights: Any = None,
+        dates: pd.Index | None = None,
+        carried: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.tickers, self.dates = tickers, dates
         self.n = len(tickers)
         self.table = None if assets is None else _align(assets, tickers)
         self.notes: list[str] = []
+        self.built: dict[str, Operator] = {}
+        self.kept = {name: value for name, value in (carried or {}).items() if name.startswith("kept ")}
         self._labels: dict[Factor, pd.Categorical] = {}
         self._operators: dict[frozenset[Factor], Operator] = {}
-        self.supplied = {name: self._read(name, source) for name, source in self._checked_keys(weights).items()}
-
-    def _checked_keys(self, weights: Any) -> Mapping[str, Any]:
-        if weights is None:
-            return {}
-        if not isinstance(weights, Mapping) or not all(isinstance(name, str) for name in weights):
-            raise DataError("weights must be a dict from names to matrices, as in weights={'supply': matrix}.")
+        self.supplied = dated.read_weights(weights, tickers, dates)
+        # What the supplied names stand for. The dated ones join only in a snapshot of one date.
+        self._items = {name: entry.items[0] for name, entry in self.supplied.items() if entry.dates is None}
         columns = [] if self.table is None else list(self.table.columns)
-        for name in weights:
+        for name, entry in self.supplied.items():
             if name in (MARKET.name, ASSET.name, FULL.name, OWN, *columns):
                 holder = "a column of assets" if name in columns else "a word of the formula language"
                 raise DataError(f"The key {name!r} of weights is also {holder}. Give the matrix another name.")
-        return weights
-
-    def _read(self, name: str, source: Any) -> Any:
-        matrix, had_diagonal = read_matrix(source, self.tickers, f"weights[{name!r}]")
-        if had_diagonal:
-            self.notes.append(f"Left out the diagonal of weights[{name!r}]: an asset is not its own neighbour.")
-        return matrix
+            if entry.had_diagonal:
+                self.notes.append(f"Left out the diagonal of weights[{name!r}]: an asset is not its own neighbour.")
 
     @cached_property
     def ties(self) -> Array:
@@ -70,11 +83,20 @@ class Universe:
     @property
     def names(self) -> list[str]:
         """The tickers as they appear in parameter names."""
-        return [":".join(map(str, ticker)) if isinstance(ticker, tuple) else str(ticker) for ticker in self.tickers]
+        return ticker_names(self.tickers)
 
     def column(self, factor: Factor | str | float) -> pd.Series:
         """Look up a bare or quoted column name."""
         name = _column_name(factor)
+        if name in self.supplied and self.supplied[name].is_covariate:
+            if name not in self._items:
+                raise FormulaError(
+                    f"{name!r} changes over time, so it can only find neighbours: it cannot say who shares a "
+                    "coefficient, limit full, or shape a correlation. Use a column of assets here."
+                )
+            return pd.Series(self._items[name], index=self.tickers, name=name)
+        if name in self.supplied:
+            raise FormulaError(f"weights[{name!r}] is a matrix, not a column. Write {name} alone, as a term.")
         if self.table is None:
             keys = f" The keys of weights are: {listing(self.supplied)}." if self.supplied else ""
             raise FormulaError(
@@ -113,23 +135,33 @@ class Universe:
         return self._labels[factor]
 
     def label_factors(self, term: Term) -> tuple[Factor, ...]:
-        """Return those of a term's factors that sort the assets into groups."""
-        return tuple(factor for factor in term.factors if not self._is_matrix(factor))
+        """Return those of a term's factors that sort the assets into groups, the same on every date."""
+        return tuple(f for f in term.factors if not self._is_matrix(f) and not self._dated_names([f]))
+
+    def _dated_names(self, factors: Sequence[Factor]) -> list[str]:
+        names = {name for factor in factors for name in factor.names()}
+        return [name for name in self.supplied if name in names and name not in self._items]
 
     def _is_matrix(self, factor: Factor) -> bool:
         if factor.is_call and factor.name != "Q":
             return factor.name in FUNCTIONS
-        return factor == FULL or _column_name(factor) in self.supplied
+        entry = self.supplied.get(_column_name(factor))
+        return factor == FULL or (entry is not None and not entry.is_covariate)
 
-    def _split(self, term: Term) -> tuple[Factor | None, Array]:
-        """Return the factor that finds a term's neighbours, if labels do not, and the groups that limit it."""
+    def _finder(self, term: Term) -> Factor | None:
+        """Return the factor that finds a term's neighbours, if labels do not."""
         finders = [factor for factor in term.factors if self._is_matrix(factor)]
         if len(finders) > 1:
             raise FormulaError(
                 f"{term.name} joins {finders[0].code} and {finders[1].code}, but only labels can limit where a term "
                 "looks. Add the two with '+'."
             )
-        return finders[0] if finders else None, self.groups(self.label_factors(term))[0]
+        return finders[0] if finders else None
+
+    def _split(self, term: Term) -> tuple[Factor | None, Array]:
+        """Return a term's finder, and the groups that limit it."""
+        finder = self._finder(term)
+        return finder, self.groups([factor for factor in term.factors if factor != finder])[0]
 
     def ranks(self, column: Factor | str | float, groups: Array, user: str) -> Array:
         """Return each asset's place by a numeric column among those with its code in `groups`, from 0 for the smallest.
@@ -164,11 +196,92 @@ class Universe:
         codes[unlabelled] = len(levels) + np.arange(len(unlabelled))
         return codes, levels + [self.names[i] for i in unlabelled]
 
-    def operator(self, term: Term) -> Operator:
-        """Build the term's weight matrix."""
+    def operator(self, term: Term, varying: bool = False) -> Operator:
+        """Build the term's weight matrix. Only a caller that asks for `varying` gets a dated or estimated one."""
+        names, shape = self._dated_names(term.factors), self._shape(term)
+        if not varying and (names or shape):
+            fault = f"changes over time with weights[{names[0]!r}]" if names else "has an estimated r or s"
+            raise FormulaError(
+                f"{term.name} {fault}, which this part of the model does not allow. Such weights can stand in "
+                "SEARCH's autoregression S, and in arch, garch and asym of a vector of variances. Use fixed ones here."
+            )
         if term.matrix_key not in self._operators:
-            self._operators[term.matrix_key] = self._make_operator(term)
+            if names:
+                operator = self._over_sample(term, {name: self.supplied[name] for name in names})
+            elif shape:
+                operator = VaryingOperator.of(term, self._links(term), shape, None, np.zeros(1, int))
+            else:
+                operator = self._make_operator(term)
+            self._operators[term.matrix_key] = operator
+        if term.factors:
+            self.built[term.name] = self._operators[term.matrix_key]
         return self._operators[term.matrix_key]
+
+    def _shape(self, term: Term) -> Shape | None:
+        finder = self._finder(term)
+        if finder is None or not finder.is_call or finder.name != "kernel" or not (call := Call.read(finder)).estimated:
+            return None
+        return Shape(f"weights[{term.name}]", {key: call.options[key] for key in "rs"}, call.estimated)
+
+    def _links(self, term: Term) -> Links:
+        """Return an estimated kernel's distances, or any other term's weights."""
+        if not self._shape(term):
+            return Links.of(self._make_operator(term).to_sparse())
+        finder, groups = self._split(term)
+        assert finder is not None
+        call = Call.read(finder)
+        return call.links(self._covariates(call), groups)
+
+    def _over_sample(self, term: Term, entries: Mapping[str, dated.Supplied]) -> Operator:
+        dates = self.dates
+        found = dated.changes(entries, None if dates is None else (dates[0], dates[-1]))
+        first = max(entry.dates[0] for entry in entries.values() if entry.dates is not None)
+        if dates is not None and first > dates[0] and (len(dates) < 2 or first >= dates[1]):
+            raise DataError(
+                f"{term.name} is first known on {show_date(first)}, but the returns start on {show_date(dates[0])}, "
+                "and a date uses only earlier weights. Add earlier weights, or drop the returns up to that date."
+            )
+        if dates is not None and first >= dates[0]:
+            self._note(f"{term.name} has no neighbours on {show_date(dates[0])}: no earlier weights are known.")
+        links, known = self._dated_links(term, found, self.notes)
+        turns = np.append(np.arange(len(known)) if dates is None else known.searchsorted(dates), len(known))
+        return VaryingOperator.of(term, links, self._shape(term), known, turns)
+
+    def _dated_links(self, term: Term, found: Mapping[Any, Any], notes: list[str]) -> tuple[Links, pd.Index]:
+        """Build a term on each date of `found`, as if the items of that date were fixed."""
+        self.groups(self.label_factors(term))  # the fixed labels, once for all dates
+
+        def parts() -> Iterator[Links]:
+            for position, (date, items) in enumerate(found.items()):
+                snapshot = copy.copy(self)
+                snapshot._items, snapshot._labels, snapshot.notes = self._items | items, dict(self._labels), []
+                try:
+                    yield snapshot._links(term)
+                except StrucvolError as error:
+                    raise type(error)(f"With the weights dated {show_date(date)}: {error}") from None
+                if position == 0:  # values carry forward, so no later date lacks any that the first has
+                    notes.extend(f"As of {show_date(date)}: {note}" for note in snapshot.notes)
+
+        links, positions = stacked(parts(), self.n, term.name)
+        known = pd.Index(list(found))[positions]
+        return links, known.as_unit("ns") if isinstance(known, pd.DatetimeIndex) else known
+
+    def scenario(self, weights: Any, steps: int) -> dict[str, dated.Supplied]:
+        """Check a forecast's ``weights=``, and return the future of the dated entries that the formulas use."""
+        terms = [operator.term for operator in self.built.values() if isinstance(operator, VaryingOperator)]
+        used = {name: self.supplied[name] for term in terms for name in self._dated_names(term.factors)}
+        return dated.read_scenario(used, weights, steps, None if self.dates is None else self.dates[-1])
+
+    def future(self, operators: Sequence[Operator], steps: int, weights: Any) -> list[Operator]:
+        """Return operators for the next `steps` dates, counted from 0, under a forecast's ``weights=``."""
+        entries, future = self.scenario(weights, steps), list(operators)
+        for k, operator in enumerate(operators):
+            if isinstance(operator, VaryingOperator) and operator.is_dated:
+                found = dated.changes({name: entries[name] for name in self._dated_names(operator.term.factors)}, None)
+                links, known = self._dated_links(operator.term, found, [])
+                turns = known.searchsorted(np.arange(known[-1] + 1), "right")
+                future[k] = VaryingOperator.of(operator.term, links, operator.shape, known, turns)
+        return future
 
     def _make_operator(self, term: Term) -> Operator:
         if not term.factors:
@@ -179,15 +292,17 @@ class Universe:
         if finder == FULL:
             raise FormulaError(f"{term.name} has a free coefficient for every entry, and no weights of its own.")
         if not finder.is_call or finder.name == "Q":
-            return Operator.matrix(neighbours.limited(self.supplied[_column_name(finder)], groups))
+            return Operator.matrix(neighbours.limited(self._items[_column_name(finder)], groups))
         call = Call.read(finder)
         if call.name == "second":
             outer = (*self.label_factors(term), call.columns[0])
             return Operator.second(self.groups(outer)[0], self.groups((*outer, call.columns[1]))[0])
         if call.name == "mean":
             return Operator.means(self.groups((*self.label_factors(term), *call.columns))[0], self._sizes(call))
-        covariates = np.column_stack([self._covariate(column, call.code) for column in call.columns])
-        return Operator.matrix(call.matrix(covariates, groups, self.ties))
+        return Operator.matrix(call.matrix(self._covariates(call), groups, self.ties))
+
+    def _covariates(self, call: Call) -> Array:
+        return np.column_stack([self._covariate(column, call.code) for column in call.columns])
 
     def _sizes(self, call: Call) -> Array:
         """Return what each asset counts for in a mean."""
@@ -246,6 +361,11 @@ class Universe:
             return pd.Categorical(pd.qcut(values, count, labels=[f"q{k + 1}" for k in range(count)]))
         except (ValueError, IndexError):
             raise FormulaError(f"{factor.code}: too few distinct values for {count} groups. Ask for fewer.") from None
+
+
+def ticker_names(tickers: pd.Index) -> list[str]:
+    """Write tickers as they appear in parameter names."""
+    return [":".join(map(str, ticker)) if isinstance(ticker, tuple) else str(ticker) for ticker in tickers]
 
 
 def _column_name(factor: Factor | str | float) -> str:

@@ -1,8 +1,9 @@
 """Weight matrices as labelled values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ class Operator:
     row: Array
     scale: Array
     own: Array
+
+    is_varying: ClassVar[bool] = False  # whether it is dated, or has parameters
 
     @classmethod
     def identity(cls, n: int) -> "Operator":
@@ -78,6 +81,19 @@ class Operator:
         """The number of assets."""
         return len(self.row)
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether the matrix changes over time."""
+        return False
+
+    def stack(self, values: Mapping[str, Array]) -> tuple[sparse.csr_array, Array]:
+        """Return the reducers of all dates at some parameters, one above the other, and which one each date takes."""
+        return self.reducer, np.zeros(1, int)
+
+    def held(self, values: Mapping[str, Array]) -> "Operator":
+        """Return the matrix of the dates after the sample, at some parameters."""
+        return self
+
     @cached_property
     def is_identity(self) -> bool:
         """Whether this is the own effect."""
@@ -96,6 +112,14 @@ class Operator:
         """Form the matrix."""
         return self.scale[:, None] * self.reducer.toarray()[self.row] - np.diag(self.own)
 
+    def to_sparse(self) -> sparse.csr_array:
+        """Form the matrix, without its zeros."""
+        rows = self.reducer[self.row]
+        rows.data *= np.repeat(self.scale, np.diff(rows.indptr))
+        matrix = sparse.csr_array(rows - sparse.diags_array(self.own)) if self.own.any() else rows
+        matrix.eliminate_zeros()
+        return matrix
+
     def row_products(self, other: "Operator") -> Array:
         """Return the inner product of each row with the same row of another matrix."""
         assets = np.arange(self.n)
@@ -110,9 +134,13 @@ class Operator:
 
 def pack(operators: Sequence[Operator], n: int) -> PackedWeights:
     """Lay matrices out for the kernels."""
-    reducers = [operator.reducer for operator in operators]
-    stacked = sparse.vstack(reducers, format="csr") if reducers else sparse.csr_array((1, n))
-    count = np.array([reducer.shape[0] for reducer in reducers], dtype=np.int64)
+    stacks = [operator.stack({}) for operator in operators]
+    stacked = sparse.vstack([stack for stack, _ in stacks], format="csr") if stacks else sparse.csr_array((1, n))
+    count = np.array([operator.reducer.shape[0] for operator in operators], dtype=np.int64)
+    first, top = np.zeros((len(stacks), max((len(turns) for _, turns in stacks), default=1)), np.int64), 0
+    for k, (stack, turns) in enumerate(stacks):
+        first[k] = top + count[k] * np.pad(turns, (0, first.shape[1] - len(turns)), "edge")
+        top += stack.shape[0]
 
     def rows(field: str, dtype: type) -> Array:
         return np.array([getattr(operator, field) for operator in operators], dtype=dtype).reshape(-1, n)
@@ -122,7 +150,7 @@ def pack(operators: Sequence[Operator], n: int) -> PackedWeights:
         scale=rows("scale", float),
         own=rows("own", float),
         row=rows("row", np.uint32),
-        first=(np.cumsum(count) - count).reshape(-1, 1),
+        first=first,
         height=count,
         indptr=stacked.indptr.astype(np.uint64),
         indices=stacked.indices.astype(np.uint32),

@@ -1,6 +1,8 @@
 """The spatial autoregression ``u = S u + eta``."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +12,15 @@ from strucvol.base.likelihood import Setup
 from strucvol.base.optimize import Region, maximize
 from strucvol.base.parameters import Block, Layout, Values
 from strucvol.base.quadratic import positive_definite, scatter_blocks
+from strucvol.engines.variance.matrices import Matrices
 from strucvol.engines.variance.mixing import Mixing, Unmixed
 from strucvol.engines.variance.univariate import typical_variances
 from strucvol.exceptions import DataError, InfeasibleError, listing
 from strucvol.kernels import buffers, spatial
+from strucvol.kernels.links import products_back
+from strucvol.kernels.weights import PackedWeights
 from strucvol.structure.design import Design
-from strucvol.structure.spatial import SpatialForm, SpatialMatrix
-from strucvol.structure.weights import pack
+from strucvol.structure.spatial import DatedSpatialMatrix, SpatialForm
 
 _START_ROUNDS, _START_ITERATIONS = 3, 3
 _LARGEST_CLUSTER = 4
@@ -32,15 +36,16 @@ class SpatialAutoregression(Mixing):
         self.setup, self.design = setup, design
         self.blocks = [Block.of_design("spatial", design, typical=0.5)]
         self.form = SpatialForm(design.operators)
-        self._weights, self._column = pack(design.operators, design.n), self.form.row.astype(np.uint32)
-        self._reduced: tuple[Array, Array] | None = None
+        self.matrices = Matrices(design.operators, setup.universe)
+        self._weights, self._column = self.matrices.packed, self.form.row.astype(np.uint32)
+        self._reduced: tuple[Array, PackedWeights, Array] | None = None
 
-    def _sums(self, resid: Array) -> Array:
-        """Return the group sums. They are kept, since the residuals change only under a joint mean."""
-        known = self._reduced
-        if known is None or known[0] is not resid:
-            known = self._reduced = (resid, spatial.reduce_rows(self._weights, resid))
-        return known[1]
+    def _sums(self, resid: Array, weights: PackedWeights | None = None) -> Array:
+        """Return the group sums. They are kept, since only a joint mean or an estimated kernel changes them."""
+        known, weights = self._reduced, weights or self._weights
+        if known is None or known[0] is not resid or known[1] is not weights:
+            known = self._reduced = (resid, weights, spatial.reduce_rows(weights, resid))
+        return known[2]
 
     def neighbour_averages(self, resid: Array, assets: Array) -> Array:
         """Return some assets' entries of every ``W u``: shape (matrices, dates, assets)."""
@@ -48,30 +53,47 @@ class SpatialAutoregression(Mixing):
         rows = zip(self.form.scale[:, assets], self.form.own[:, assets], self.form.row[:, assets], strict=True)
         return np.array([scale * np.take(sums, row, axis=1) - share * own for scale, share, row in rows])
 
-    def determinant(self, table: Array) -> SpatialMatrix:
-        """Factorise ``I - S``."""
+    def determinant(self, table: Array, values: Values | None = None) -> Any:
+        """Factorise ``I - S``. The `values` hold the r and s of estimated kernels."""
+        if self.design.is_varying:
+            return DatedSpatialMatrix(self.matrices.at(values or {}), table, self.setup.nobs)
         return self.form.at(table)
 
     def unmix(self, values: Values, resid: Array, determinant: bool = True) -> Unmixed:
-        table, form, sums, shocks = values["spatial"], self.form, self._sums(resid), buffers.empty(*resid.shape)
-        matrix = self.determinant(table) if determinant else None
+        table, form, weights = values["spatial"], self.form, self.matrices.at(values)
+        sums, shocks = self._sums(resid, weights), buffers.empty(*resid.shape)
+        matrix = self.determinant(table, values) if determinant else None
         spatial.combine(1 + (table * form.own).sum(axis=0), table * form.scale, self._column, resid, sums, shocks)
 
         def backward(g_shocks: Array, grads: Values, wanted: bool) -> Array | None:
             g_diagonal, g_spreads = spatial.combine_slopes(self._column, resid, sums, g_shocks)
             grads["spatial"] = form.own * g_diagonal + form.scale * g_spreads
-            if matrix:
+            if self.matrices.shapes:
+                g_links = np.zeros(len(weights.data))
+                if matrix:
+                    grads["spatial"] += len(resid) * matrix.log_det_gradient(g_links)
+                    g_links *= len(resid)
+                for k in self.matrices.shapes:
+                    products_back(weights, k, -table[k] * g_shocks, resid, g_links)
+                self.matrices.pass_back(values, g_links, grads)
+            elif matrix:
                 grads["spatial"] += len(resid) * matrix.log_det_gradient()
             if not wanted:
                 return None
             g_resid = g_shocks.copy()
-            spatial.add_transposed(self._weights, -table, g_shocks, g_resid)
+            spatial.add_transposed(weights, -table, g_shocks, g_resid)
             return g_resid
 
         return Unmixed(shocks, matrix.log_det if matrix else 0.0, backward)
 
     def matrix(self, values: Values) -> Array | None:
-        return self.form.at(values["spatial"]).inverse()
+        """Return V. Under dated weights it is that of the dates after the sample."""
+        matrix = self.determinant(values["spatial"], values)
+        return matrix.inverse(self.setup.nobs) if self.design.is_varying else matrix.inverse()
+
+    def future(self, values: Values, steps: int, scenario: Mapping[str, Any]) -> DatedSpatialMatrix:
+        """Return ``I - S`` on the next dates."""
+        return DatedSpatialMatrix(self.matrices.future(values, steps, scenario), values["spatial"], steps)
 
     @cached_property
     def clusters(self) -> Array:
@@ -128,9 +150,10 @@ class SpatialAutoregression(Mixing):
 
         def objective(x: Array) -> tuple[float, Array]:
             table = design.table(x)
-            matrix, (left, slope) = self.form.at(table), residual_squares(table)
+            matrix, (left, slope) = self.determinant(table), residual_squares(table)
+            value = nobs * (np.mean(matrix.log_det) - 0.5 * np.log(left).sum())
             gradient = nobs * (matrix.log_det_gradient() + slope / left)
-            return nobs * (matrix.log_det - 0.5 * np.log(left).sum()), design.loading.T @ gradient.ravel()
+            return value, design.loading.T @ gradient.ravel()
 
         def metric(x: Array) -> sparse.csr_array:
             # The determinant adds about as much curvature again.

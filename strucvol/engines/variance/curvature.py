@@ -8,7 +8,7 @@ assets, and are added in closed form. All other parameters are nudged one at a t
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +25,6 @@ from strucvol.inference.differences import half_difference, jacobian, step_sizes
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads
 from strucvol.kernels.variance import NEGATIVES, SQUARES, VARIANCES
-from strucvol.structure.spatial import SpatialMatrix
 
 if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
@@ -54,6 +53,11 @@ class _Slots:
         self.spatial = mixing if isinstance(mixing, SpatialAutoregression) and mixing.blocks[0] in blocks else None
         self.evaluation = likelihood.evaluate(self.values, determinant=False)
         self.tail_weight = likelihood.setup.dist.tail_weight(self.values, self.evaluation.distance)
+
+    @cached_property
+    def determinant(self) -> Any:
+        """``I - S`` in factorised form, if its coefficients are among the slots."""
+        return self.spatial.determinant(self.values["spatial"], self.values) if self.spatial else None
 
     @cached_property
     def gradient(self) -> Array:
@@ -133,8 +137,8 @@ def score_obs(likelihood: "VarianceLikelihood", params: Array) -> Array:
     log_variances, distances = slots.dated_slopes()
     scores = -0.5 * (log_variances + slots.tail_weight[:, None] * distances)
     if slots.spatial:
-        slope = slots.spatial.determinant(slots.values["spatial"]).log_det_gradient()
-        scores += layout.loading.T @ layout.flatten({"spatial": slope})
+        slopes = slots.determinant.dated_gradients()
+        scores[:, layout.param_slices["spatial"]] += slopes.reshape(len(slopes), -1) @ slots.spatial.design.loading
     if len(rest := np.flatnonzero(~slots.covers)):
         scores[:, rest] = jacobian(likelihood.loglikeobs, params, layout.typical, rest)
     return scores
@@ -154,13 +158,13 @@ def hessian(likelihood: "VarianceLikelihood", params: Array) -> Array:
             matrix -= 0.5 * (distances.T * bend) @ distances
     if slots.spatial:
         n, part = likelihood.setup.n, layout.param_slices["spatial"]
-        responses = slots.spatial.determinant(slots.values["spatial"]).responses(
-            np.arange(n)[:, None], np.arange(n)[None]
-        )
-        loadings = [layout.loading[places][:, part] for places in slots.places[: len(responses)]]
-        for response, loading in zip(responses, loadings, strict=True):
-            mixed = sum((response * other.T) @ right for other, right in zip(responses, loadings, strict=True))
-            matrix[part, part] -= likelihood.setup.nobs * (loading.T @ mixed)
+        loadings = [layout.loading[places][:, part] for places in slots.places[: len(slots.values["spatial"])]]
+        for batch in slots.determinant.response_batches(np.arange(n)[:, None], np.arange(n)[None]):
+            for k, loading in enumerate(loadings):
+                mixed = sum(
+                    np.einsum("eij,eji->ij", batch[:, k], batch[:, j]) @ right for j, right in enumerate(loadings)
+                )
+                matrix[part, part] -= likelihood.setup.nobs * (loading.T @ mixed)
     if len(rest := np.flatnonzero(~slots.covers)):
         matrix[:, rest] = columns = likelihood.hessian_columns(params, rest)
         matrix[np.ix_(rest, slots.covers)] = columns[slots.covers].T
@@ -208,17 +212,16 @@ def _cluster_curvature(slots: _Slots, params: Array, free: Array) -> sparse.csr_
     """
     own, (count, n) = slots.own_curvature(central=False), slots.places.shape
     labels = slots.spatial.clusters if slots.spatial else np.arange(n)
-    spatial = slots.spatial.determinant(slots.values["spatial"]) if slots.spatial else None
-    slope = _unblocked_slope(slots, spatial, params, free)
+    slope = _unblocked_slope(slots, params, free)
     order = np.argsort(labels, kind="stable")
     sizes = np.bincount(labels)[labels[order]]
     total = sparse.csr_array((len(slots.flat),) * 2)
     for size in np.unique(sizes):
         members = order[sizes == size].reshape(-1, size)
         blocks = np.einsum("cakl,ab->cakbl", own[members], np.eye(size))
-        if spatial:
-            responses = spatial.responses(members[:, :, None], members[:, None, :])
-            coupling = np.einsum("kcab,lcba->cakbl", responses, responses)
+        if slots.spatial:
+            batches = slots.determinant.response_batches(members[:, :, None], members[:, None, :])
+            coupling: Any = sum(np.einsum("ekcab,elcba->cakbl", batch, batch) for batch in batches)
             blocks[:, :, : coupling.shape[2], :, : coupling.shape[2]] += slots.likelihood.setup.nobs * coupling
         used = slots.used.T[members].reshape(len(members), -1)
         blocks = blocks.reshape(len(members), size * count, -1) * used[:, :, None] * used[:, None, :]
@@ -230,12 +233,12 @@ def _cluster_curvature(slots: _Slots, params: Array, free: Array) -> sparse.csr_
     return total
 
 
-def _unblocked_slope(slots: _Slots, spatial: SpatialMatrix | None, params: Array, free: Array) -> Array | None:
+def _unblocked_slope(slots: _Slots, params: Array, free: Array) -> Array | None:
     """Return the gradient in the values along which steps are possible, if each asset steps on its own."""
     likelihood, layout = slots.likelihood, slots.layout
     if owners(likelihood) is None:
         return None
-    determinant = layout.flatten({"spatial": spatial.log_det_gradient()} if spatial else {})
+    determinant = layout.flatten({"spatial": slots.determinant.log_det_gradient()} if slots.spatial else {})
     gradient = layout.loading.T @ (slots.gradient + likelihood.setup.nobs * determinant)
     blocked = abs(binding_rows(likelihood, params, ~free)).sum(axis=0) > 0
     return layout.loading @ (gradient * free * ~blocked)

@@ -1,7 +1,7 @@
 """The variance equation: its parameters, its constraints, and its passes over a sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,10 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Block, Constraint, Values
 from strucvol.engines.variance.intercept import TargetedIntercept, make_intercept
-from strucvol.exceptions import check_choice
+from strucvol.engines.variance.matrices import Matrices
+from strucvol.exceptions import StrucvolError, check_choice
 from strucvol.kernels import buffers, panels
+from strucvol.kernels.links import products_back
 from strucvol.kernels.variance import (
     EXPECTED_SHARE,
     NEGATIVES,
@@ -24,7 +26,6 @@ from strucvol.kernels.variance import (
     filter_variances,
 )
 from strucvol.structure.design import Design, lagged_designs
-from strucvol.structure.weights import pack
 
 MAX_PERSISTENCE = 1 - 1e-6
 _SOURCES = {"arch": SQUARES, "asym": NEGATIVES, "garch": VARIANCES}
@@ -52,6 +53,7 @@ class VarianceRun:
     start_levels: Array
     variances: Array
     last_history: Array
+    values: Values = field(default_factory=dict)
 
 
 class Dynamics:
@@ -61,10 +63,11 @@ class Dynamics:
     """
 
     def __init__(self, setup: Setup, options: Mapping[str, Any]) -> None:
-        self.setup, n = setup, setup.n
+        self.setup = setup
         self.lags: list[Lag] = []
         for option, source in _SOURCES.items():
-            for lag, (name, design) in enumerate(lagged_designs(options[option], option, setup.universe).items()):
+            designs = lagged_designs(options[option], option, setup.universe, varying=True)
+            for lag, (name, design) in enumerate(designs.items()):
                 first = self.lags[-1].rows.stop if self.lags else 0
                 self.lags.append(Lag(name, source, lag, design, slice(first, first + len(design.operators))))
         slots = [(lag, operator) for lag in self.lags for operator in lag.design.operators]
@@ -74,7 +77,9 @@ class Dynamics:
             np.array([lag.lag for lag, _ in slots], dtype=np.int64),
             np.array([operator.is_identity for operator in self.operators], dtype=bool),
         )
-        self.weights = pack(self.operators, n)
+        self.matrices = Matrices(self.operators, setup.universe)
+        self.weights = self.matrices.packed
+        self.is_varying = any(operator.is_varying for operator in self.operators)
         self.depth = int(self.terms.lag.max(initial=0)) + 1
 
         check_choice("presample", options["presample"], ("sample", "backcast", "lagged"))
@@ -84,6 +89,11 @@ class Dynamics:
         self._start_weights = decay / decay.sum()
 
         self.intercept = make_intercept(self, options["intercept"], options.get("variance_exog"))
+        if self.is_varying and self.is_targeted:
+            raise StrucvolError(
+                "intercept='target' needs fixed weights in arch, garch and asym: under dated or estimated ones no "
+                "one intercept gives the sample's variances. Use intercept='by(asset)'."
+            )
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -125,7 +135,7 @@ class Dynamics:
         """
         ones = np.ones(self.setup.n)
         row_sums = np.reshape([operator @ ones for operator in self.operators], (-1, self.setup.n))
-        shares = EXPECTED_SHARE[self.terms.source, None] * row_sums
+        shares = EXPECTED_SHARE[self.terms.source, None] * np.ceil(row_sums - 1e-9)  # dated sums are averages
         rng = np.random.default_rng(0)
         generic = self.coefs({lag.name: lag.design.table(rng.random(lag.design.loading.shape[1])) for lag in self.lags})
         total = (shares * generic).sum(axis=0)
@@ -171,8 +181,9 @@ class Dynamics:
         intercept = self.intercept.forward(values, coefs, shocks)
         levels = self.start_levels(shocks, driver)
         history, variances = self.history(levels), buffers.empty(len(shocks) + 1, shocks.shape[1])
-        filter_variances(self.terms, self.weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
-        return VarianceRun(shocks, driver, coefs, intercept, levels, variances, history)
+        weights = self.matrices.at(values)
+        filter_variances(self.terms, weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
+        return VarianceRun(shocks, driver, coefs, intercept, levels, variances, history, values)
 
     def backward(
         self, run: VarianceRun, tail_weight: Array, pull: Array | None, grads: Values
@@ -181,10 +192,11 @@ class Dynamics:
         no_rows = np.empty((0, run.shocks.shape[1]))
         separate = run.driver is not run.shocks
         g_shocks, g_driver = buffers.empty(*run.shocks.shape), buffers.empty(*run.driver.shape) if separate else no_rows
-        g_intercept = np.zeros_like(run.intercept)
+        # With a row for each date, the gradient in the intercept is the adjoint of the variances.
+        g_intercept = np.zeros_like(run.shocks if self.matrices.shapes else run.intercept)
         g_coefs, g_history = backpropagate(
             self.terms,
-            self.weights,
+            self.matrices.at(run.values),
             run.coefs,
             run.driver,
             self.history(run.start_levels),
@@ -197,8 +209,22 @@ class Dynamics:
             g_driver,
             g_intercept,
         )
+        if self.matrices.shapes:
+            self._shape_gradients(run, g_intercept, grads)
+            g_intercept = g_intercept.sum(axis=0, keepdims=True) if len(run.intercept) == 1 else g_intercept
         self.pass_back(run, g_coefs, g_intercept, g_history, g_shocks, g_driver, grads)
         return g_shocks, g_driver if separate else None
+
+    def _shape_gradients(self, run: VarianceRun, adjoints: Array, grads: Values) -> None:
+        """Add the gradients in the r and s of estimated kernels."""
+        weights, history = self.matrices.at(run.values), self.history(run.start_levels)
+        g_links = np.zeros(len(weights.data))
+        for k in self.matrices.shapes:
+            source, lag = self.terms.source[k], self.terms.lag[k]
+            shocks = np.minimum(run.driver, 0) if source == NEGATIVES else run.driver
+            lagged = np.vstack([history[source, lag::-1], run.variances if source == VARIANCES else shocks**2])
+            products_back(weights, k, adjoints * run.coefs[k], lagged, g_links)
+        self.matrices.pass_back(run.values, g_links, grads)
 
     def pass_back(
         self,
@@ -225,14 +251,15 @@ class Dynamics:
         """Return the sum of each asset's own coefficients."""
         return (EXPECTED_SHARE[self.terms.source] * self.terms.is_own) @ coefs
 
-    def expected_matrices(self, coefs: Array, driver_map: Array | None) -> Array:
+    def expected_matrices(self, coefs: Array, driver_map: Array | None, values: Values | None = None) -> Array:
         """Return, lag by lag, the matrix that takes expected variances forward.
 
-        `driver_map` takes variances to expected squared drivers, unless they are the same.
+        `driver_map` takes variances to expected squared drivers, unless they are the same. Dated weights stand at their
+        last matrix, and estimated kernels at `values`.
         """
         n = self.setup.n
         matrices = np.zeros((self.depth, n, n))
         for lag in self.lags:
-            matrix = EXPECTED_SHARE[lag.source] * lag.design.dense(coefs[lag.rows])
+            matrix = EXPECTED_SHARE[lag.source] * lag.design.held(values or {}).dense(coefs[lag.rows])
             matrices[lag.lag] += matrix if driver_map is None or lag.source == VARIANCES else matrix @ driver_map
         return matrices

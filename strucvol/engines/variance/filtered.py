@@ -1,7 +1,8 @@
 """Covariances, forecasts and simulations of ``V D R D V'`` at given parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
-from strucvol.base.paths import CovariancePath, DiagonalPath, MixedPath, ScaledPath
+from strucvol.base.paths import CovariancePath, DiagonalPath, MixedPath, PiecewiseMixedPath, ScaledPath
+from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
 from strucvol.engines.variance.intercept import TargetedIntercept
 from strucvol.exceptions import InfeasibleError, listing
 from strucvol.kernels.variance import EXPECTED_SHARE, NEGATIVES, SQUARES, VARIANCES, step_paths
+from strucvol.structure.spatial import DatedSpatialMatrix
 
 if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
@@ -36,23 +39,45 @@ class FilteredVariances(Filtered):
 
     @cached_property
     def mixing(self) -> Array | None:
-        """V in standardised units, or None for the identity."""
+        """V in standardised units, or None for the identity. Under dated weights it is the last one."""
         return self.likelihood.mixing.matrix(self.values)
 
     @cached_property
     def _driver_map(self) -> Array | None:
-        return self.mixing**2 if self.mixing is not None and self.likelihood.driven_by_returns else None
+        return self.mixing**2 if self.likelihood.driven_by_returns and self.mixing is not None else None
 
-    def _covariances(self, variances: Array, correlations: CovariancePath | None) -> CovariancePath:
+    def _dated_mixing(self, steps: int = 0, scenario: Mapping[str, Any] | None = None) -> DatedSpatialMatrix | None:
+        """Return ``I - S`` if its weights are dated: over the sample, or on the next `steps` dates."""
+        mixing = self.likelihood.mixing
+        if not (isinstance(mixing, SpatialAutoregression) and mixing.matrices.is_dated):
+            return None
+        if steps:
+            return mixing.future(self.values, steps, scenario or {})
+        return mixing.determinant(self.values["spatial"], self.values)
+
+    def _future_mixings(self, dated: DatedSpatialMatrix | None, burn: int = 0) -> Iterator[Array | None]:
+        """Yield each step's V. A burn-in takes the first step's."""
+        if dated is None:
+            yield from repeat(self.mixing)
+        else:
+            for start, length in zip(dated.starts, dated.lengths, strict=True):
+                yield from repeat(dated.inverse(int(start)), length + burn * (start == 0))
+
+    def _covariances(
+        self, variances: Array, correlations: CovariancePath | None, dated: DatedSpatialMatrix | None = None
+    ) -> CovariancePath:
         scale = self.setup.scale
-        if self.mixing is None:
+        if dated is None and self.mixing is None:
             variances = variances * scale**2
         inner = ScaledPath(correlations, np.sqrt(variances)) if correlations else DiagonalPath(variances)
+        if dated:
+            return PiecewiseMixedPath(inner, dated.inverse, scale, dated.starts, len(variances))
         return inner if self.mixing is None else MixedPath(inner, scale[:, None] * self.mixing)
 
     @cached_property
     def path(self) -> CovariancePath:
-        return self._covariances(self.run.variances[:-1], self.correlation.path if self.correlation else None)
+        correlations = self.correlation.path if self.correlation else None
+        return self._covariances(self.run.variances[:-1], correlations, self._dated_mixing())
 
     def whitened(self) -> Array:
         return self.correlation.whiten(self._z()) if self.correlation else self._z()
@@ -68,10 +93,11 @@ class FilteredVariances(Filtered):
         dynamics, run = self.dynamics, self.run
         future = dynamics.intercept.future(self.values, run.intercept, steps, scenario.get("variance_exog"))
         intercepts = np.vstack([np.tile(run.intercept.mean(axis=0), (burn, 1)), future])
+        weights = dynamics.matrices.future(self.values, steps, scenario)
 
         def next_variances(histories: Array, step: int) -> Array:
-            date, intercept = self.setup.nobs + max(step - burn, 0), intercepts[step : step + 1]
-            variances = step_paths(dynamics.terms, dynamics.weights, run.coefs, intercept, histories, date)
+            date, intercept = max(step - burn, 0), intercepts[step : step + 1]
+            variances = step_paths(dynamics.terms, weights, run.coefs, intercept, histories, date)
             self._require_positive(variances, f"{step + 1} steps ahead")
             return variances
 
@@ -84,12 +110,14 @@ class FilteredVariances(Filtered):
 
     def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
         histories, expected = self.run.last_history[None].copy(), np.empty((steps, self.setup.n))
-        next_variances = self._stepper(steps, 0, scenario)
-        for step in range(steps):
+        next_variances, dated = self._stepper(steps, 0, scenario), self._dated_mixing(steps, scenario)
+        mixings = self._future_mixings(dated) if self.likelihood.driven_by_returns else repeat(None)
+        for step, mixing in zip(range(steps), mixings, strict=False):
             expected[step] = variances = next_variances(histories, step)[0]
-            squares = variances if self._driver_map is None else self._driver_map @ variances
+            squares = variances if mixing is None else mixing**2 @ variances
             self._push(histories, squares, EXPECTED_SHARE[NEGATIVES] * squares, variances)
-        return self._covariances(expected, self.correlation.forecast(steps, scenario) if self.correlation else None)
+        correlations = self.correlation.forecast(steps, scenario) if self.correlation else None
+        return self._covariances(expected, correlations, dated)
 
     def simulate(
         self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]
@@ -103,10 +131,11 @@ class FilteredVariances(Filtered):
         histories, resid = np.tile(history, (paths, 1, 1, 1)), np.empty((burn + steps, paths, self.setup.n))
         correlate = self.correlation.simulator(steps, paths, burn, scenario) if self.correlation else None
         next_variances = self._stepper(steps, burn, scenario)
-        for step in range(burn + steps):
+        mixings = self._future_mixings(self._dated_mixing(steps, scenario), burn)
+        for step, mixing in zip(range(burn + steps), mixings, strict=False):
             variances = next_variances(histories, step)
             shocks = np.sqrt(variances) * (correlate(draw()) if correlate else draw())
-            resid[step] = shocks if self.mixing is None else shocks @ self.mixing.T
+            resid[step] = shocks if mixing is None else shocks @ mixing.T
             driver = resid[step] if self.likelihood.driven_by_returns else shocks
             self._push(histories, driver**2, np.minimum(driver, 0) ** 2, variances)
         return resid * self.setup.scale
@@ -126,7 +155,7 @@ class FilteredVariances(Filtered):
             by_lag = np.equal.outer(np.arange(depth), terms.lag) * EXPECTED_SHARE[terms.source]
             top = (by_lag @ self.run.coefs).T[:, None, :]
         else:
-            top = np.hstack(list(self.dynamics.expected_matrices(self.run.coefs, self._driver_map)))[None]
+            top = np.hstack(list(self.dynamics.expected_matrices(self.run.coefs, self._driver_map, self.values)))[None]
         count, size, width = top.shape
         companion = np.concatenate([top, np.tile(np.eye(width - size, width), (count, 1, 1))], axis=1)
         return float(np.abs(np.linalg.eigvals(companion)).max())
@@ -139,7 +168,7 @@ class FilteredVariances(Filtered):
         intercept = self.run.intercept.mean(axis=0)
         if self._is_diagonal:
             return intercept / (1 - self.own_persistence())
-        total = self.dynamics.expected_matrices(self.run.coefs, self._driver_map).sum(axis=0)
+        total = self.dynamics.expected_matrices(self.run.coefs, self._driver_map, self.values).sum(axis=0)
         return np.linalg.solve(np.eye(self.setup.n) - total, intercept)
 
     def long_run_cov(self) -> Array:

@@ -3,6 +3,7 @@
 On real panels most assets settle in a few steps, and a dozen take dozens more. Those steps need only their columns.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,8 @@ def settle(likelihood: "VarianceLikelihood", params: Array, free: Array, assets:
     values = likelihood.layout.values(params)
     resid, spatial, mixing = likelihood.resid(values), likelihood.mixing, None
     if isinstance(spatial, SpatialAutoregression):
+        if spatial.design.is_varying:
+            return None
         assets = np.flatnonzero(np.isin(spatial.clusters, spatial.clusters[assets]))
         mixing = _Rows(spatial, values["spatial"], resid, assets)
     assets = np.sort(assets)
@@ -87,7 +90,7 @@ class _Rows(SpatialAutoregression):
     def neighbour_averages(self, resid: Array, assets: Array) -> Array:
         return np.take(self.averages, assets, axis=2)
 
-    def determinant(self, table: Array) -> Any:
+    def determinant(self, table: Array, values: Values | None = None) -> Any:
         return _Change(self.responses, table - self.table)
 
     def unmix(self, values: Values, resid: Array, determinant: bool = True) -> Unmixed:
@@ -115,5 +118,5 @@ class _Change:
     def log_det_gradient(self) -> Array:
         return -np.einsum("kii->ki", self._responses)
 
-    def responses(self, i: Array, j: Array) -> Array:
-        return self._responses[:, i, j]
+    def response_batches(self, i: Array, j: Array) -> Iterator[Array]:
+        yield self._responses[:, i, j][None]

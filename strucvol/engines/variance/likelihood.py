@@ -13,6 +13,7 @@ from strucvol.engines.variance import curvature, focus, starts, targeting
 from strucvol.engines.variance.correlation import Correlation, Distances
 from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
+from strucvol.engines.variance.matrices import shape_blocks
 from strucvol.engines.variance.mixing import Mixing, NoMixing, Unmixed
 from strucvol.exceptions import InfeasibleError, StrucvolError, listing
 from strucvol.kernels.panels import diagonal_density_terms
@@ -51,6 +52,8 @@ class VarianceLikelihood(Likelihood):
         self.mixing = mixing or NoMixing()
         self.driven_by_returns = driven_by_returns and not isinstance(self.mixing, NoMixing)
         blocks = [setup.mean.block, *self.mixing.blocks, *dynamics.blocks]
+        self.shapes = shape_blocks(blocks)
+        blocks += self.shapes
         constraints = list(dynamics.constraints)
         self.notes = list(self.mixing.notes)
         self.moment_count = setup.n * dynamics.is_targeted

@@ -58,7 +58,7 @@ def candidates(likelihood: "VarianceLikelihood", known: Array) -> list[Array]:
     setup, dynamics, layout = likelihood.setup, likelihood.dynamics, likelihood.layout
     values: Values = {"mean": setup.mean.held.ravel()} if setup.mean.joint else {}
     resid = likelihood.resid(values)
-    values |= likelihood.mixing.start(resid)
+    values |= likelihood.mixing.start(resid) | {block.name: np.asarray(block.neutral) for block in likelihood.shapes}
     values = layout.values(np.where(np.isnan(known), layout.nearest(values), known))
     shocks = likelihood.mixing.unmix(values, resid, determinant=False).shocks
     driver = resid if likelihood.driven_by_returns else shocks

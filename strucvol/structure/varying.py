@@ -1,0 +1,112 @@
+"""Weight matrices that change from date to date, or with parameters of their own."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.exceptions import DataError, InfeasibleError
+from strucvol.structure.formula import Term
+from strucvol.structure.neighbours import Links
+from strucvol.structure.weights import Operator
+
+MAX_LINKS = 30_000_000  # over all dates of one term
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A kernel's r and s as written, and which of them are parameters. `name` is that of their block."""
+
+    name: str
+    written: dict[str, float]
+    estimated: tuple[str, ...]
+
+    def at(self, values: Mapping[str, Array]) -> dict[str, float]:
+        """Return r and s: from the values if they hold this block, else as written."""
+        shape = self.written | dict(zip(self.estimated, values.get(self.name, ()), strict=False))
+        if not min(shape.values()) > 0:
+            raise InfeasibleError(f"r and s in {self.name} must be positive.")
+        return shape
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingOperator(Operator):
+    """Several sparse matrices, one above the other in `links`, of which each date takes one.
+
+    What is inherited describes the average over the sample, at the r and s as written. That serves identification.
+
+    Attributes
+    ----------
+    links : Links
+        With a `shape` they hold distances, otherwise the weights themselves.
+    known : Index or None
+        The date after which each matrix applies, except the first, which is empty and serves until then.
+    turns : ndarray
+        Which matrix each date takes. The last entry holds for all later dates.
+    """
+
+    term: Term
+    links: Links
+    shape: Shape | None
+    known: pd.Index | None
+    turns: Array
+
+    is_varying = True
+
+    @classmethod
+    def of(cls, term: Term, links: Links, shape: Shape | None, known: pd.Index | None, turns: Array) -> Self:
+        """Add the average."""
+        n, inner = links.n, _inner(turns)
+        shares = np.bincount(inner, minlength=(len(links.indptr) - 1) // n) / len(inner)
+        stack = links.matrix(links.weights(**shape.written) if shape else links.values)
+        average = sparse.csr_array(sparse.kron(shares[None], sparse.eye_array(n), format="csr") @ stack)
+        return cls(average, np.arange(n), np.ones(n), np.zeros(n), term, links, shape, known, turns)
+
+    @property
+    def is_dated(self) -> bool:
+        return self.known is not None
+
+    def stack(self, values: Mapping[str, Array]) -> tuple[sparse.csr_array, Array]:
+        links = self.links
+        return links.matrix(links.weights(**self.shape.at(values)) if self.shape else links.values), self.turns
+
+    def held(self, values: Mapping[str, Array]) -> Operator:
+        first = self.turns[-1] * self.n
+        return Operator.matrix(self.stack(values)[0][first : first + self.n])
+
+    def row_products(self, other: Operator) -> Array:
+        if not (self.is_dated and isinstance(other, VaryingOperator) and other.is_dated):
+            return super().row_products(other)
+        pairs, counts = np.unique([_inner(self.turns), _inner(other.turns)], axis=1, return_counts=True)
+        mine, theirs = (
+            operator.stack({})[0][(turns[:, None] * self.n + np.arange(self.n)).ravel()]
+            for operator, turns in zip((self, other), pairs, strict=True)
+        )
+        return counts @ mine.multiply(theirs).sum(axis=1).reshape(-1, self.n) / counts.sum()
+
+
+def _inner(turns: Array) -> Array:
+    """Leave out the first date, which may have no matrix yet, and the date after the sample."""
+    return turns[1:-1] if len(turns) > 2 else turns
+
+
+def stacked(parts: Iterable[Links], n: int, what: str) -> tuple[Links, list[int]]:
+    """Put an empty matrix on top of those that differ from the one before, and tell which those are."""
+    kept, positions, total = [Links.within(np.full((n, n), np.inf), 0)], [], 0
+    for position, part in enumerate(parts):
+        if position and part.equals(kept[-1]):
+            continue
+        kept.append(part)
+        positions.append(position)
+        if (total := total + len(part.indices)) > MAX_LINKS:
+            raise DataError(
+                f"{what} has more than {MAX_LINKS:,} links over all its dates. Give fewer dates, such as month ends, "
+                "or fewer neighbours, as with knn or a kernel's cutoff."
+            )
+    indptr = np.cumsum(np.concatenate([[0], *(np.diff(part.indptr) for part in kept)]))
+    indices, values = (np.concatenate([getattr(part, field) for part in kept]) for field in ("indices", "values"))
+    return Links(indptr, indices, values, n), positions
