@@ -19,12 +19,14 @@ from strucvol.exceptions import (
     StrucvolWarning,
 )
 from strucvol.inference.hypothesis import TestResult
+from strucvol.models.ccc import CCC
 from strucvol.models.search import SEARCH
 from strucvol.structure.labelled import Weights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CCC",
     "SEARCH",
     "Backtest",
     "ConvergenceWarning",

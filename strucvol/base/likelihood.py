@@ -17,6 +17,8 @@ from strucvol.base.quadratic import positive_definite
 from strucvol.inference.differences import jacobian
 from strucvol.structure.universe import Universe
 
+FOR_TEST = "for a test"  # a key of the carried moments of a model that is built only as a test's alternative
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -165,6 +167,14 @@ class Likelihood(ABC):
     def embed(self, smaller: "Likelihood", values: Values) -> Values:
         """Express in this likelihood's blocks those values of a smaller one that names and designs do not match."""
         return {}
+
+    def inherited(self) -> dict[str, Array]:
+        """Return the choices that a larger model needs among its carried moments in order to contain this one."""
+        return {}
+
+    def flat_directions(self, params: Array) -> Array:
+        """Return, as rows, the moves that are known to leave every date's density as it is, to first order."""
+        return np.zeros((0, len(params)))
 
     def score_obs(self, params: Array, first: int = 0) -> Array:
         """Return each date's gradient in the parameters from `first` on."""

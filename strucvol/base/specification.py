@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from strucvol.base.estimation import free_directions, staged
+from strucvol.base.likelihood import FOR_TEST
 from strucvol.base.nesting import embed
 from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, warn
 from strucvol.inference.covariance import StageDerivatives, linearise
@@ -47,7 +48,9 @@ def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestRe
 
 
 def _statistic(results: "Results", changes: Mapping[str, Any], kind: str) -> tuple[float, int]:
-    small, large = results.model._likelihood, results.model._derive(changes)._likelihood
+    small = results.model._likelihood
+    carried = {**small.setup.carried, **small.inherited(), FOR_TEST: np.array(True)}
+    large = results.model._derive(changes, carried=carried)._likelihood
     embedding = embed(small, large, results._params)
     count = large.layout.size - small.layout.size
     if count <= 0:
@@ -58,7 +61,10 @@ def _statistic(results: "Results", changes: Mapping[str, Any], kind: str) -> tup
             f"{small.setup.nobs:,} dates cannot support a test with {burden:,} {what}: it needs "
             f"{_DATES_PER_SCORE} dates for each. Test fewer terms at once, or against by(sector) in place of by(asset)."
         )
-    added = null_space(sparse.csr_array(embedding.slopes.T))
+    flat = sparse.csr_array(large.flat_directions(embedding.point))
+    added = null_space(sparse.vstack([embedding.slopes.T, flat], format="csr"))
+    if not added.shape[1]:
+        raise _NothingAdded("The other model adds nothing that the data could tell from the fitted one.")
 
     # Each direction is judged by the objective of the stage that would estimate it.
     stages, tested, cross = [], [], []

@@ -11,11 +11,43 @@ from strucvol.engines.correlation.two_step import TwoStepLikelihood
 from strucvol.engines.variance.correlation import Correlation
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
-from strucvol.exceptions import StrucvolError, check_choice
+from strucvol.exceptions import InferenceError, StrucvolError, check_choice, check_count
+from strucvol.inference.constancy import engle_sheppard
+from strucvol.inference.hypothesis import TestResult, chi_square_test
+
+
+class TwoStepResults(Results):
+    """The results of a model of GARCH margins and a correlation."""
+
+    def test_constant_correlation(self, lags: int = 5) -> TestResult:
+        """Test whether the correlation of `std_resid` is constant, as Engle and Sheppard (2001) do.
+
+        The residuals are whitened by their sample correlation, whatever the model's own correlation is, so a
+        structure that fits badly does not pass for a moving correlation.
+
+        Parameters
+        ----------
+        lags : int
+            How many lags of each pair's product may predict it.
+
+        Returns
+        -------
+        TestResult
+            The degrees of freedom are ``lags + 1``.
+        """
+        check_count("lags", lags)
+        if len(self.model.tickers) < 2:
+            raise InferenceError("One asset has no correlation to test. Fit two or more.")
+        if 4 * lags > self.nobs:
+            raise InferenceError(f"{self.nobs} dates are too few for lags={lags}. Use at most a quarter as many lags.")
+        statistic = engle_sheppard(self.std_resid.to_numpy(), lags)
+        return chi_square_test("Engle and Sheppard's test", "the correlations are constant.", statistic, lags + 1)
 
 
 class TwoStepModel(VolatilityModel):
     """GARCH margins with a correlation. A subclass has the options of `Dynamics` and ``margin_dist``."""
+
+    _results_class: type[Results] = TwoStepResults
 
     def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
         super().__init__(returns, {"method": "two-step", **options})

@@ -12,7 +12,50 @@ from strucvol.models._two_step import TwoStepModel
 
 
 class CCC(TwoStepModel):
-    """Constant conditional correlation: GARCH variances, with or without spillovers, and one correlation matrix."""
+    r"""Constant conditional correlation: GARCH variances, with or without spillovers, and one correlation matrix.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit.
+    formula : str, optional
+        The correlation R, by default free. Terms such as ``"market + sector"`` give that of a spatial autoregression;
+        ``equal(...)``, ``toeplitz(...)``, ``ar1(...)`` and ``boxcox(...)`` give patterns.
+    assets : DataFrame, optional
+        Indexed by ticker, with the columns that the formulas use.
+    arch, garch, asym : str or list of str, optional
+        Formulas for A, B and G. A list gives one formula per lag.
+    shrinkage : {"nonlinear"}, optional
+        Shrink a free correlation as Ledoit and Wolf (2022) do. It allows more assets than dates.
+    dist : {"normal", "t"}
+        The distribution of the shocks. The t is multivariate, and scaled to the same covariance.
+    margin_dist : {"normal", "t"}
+        The distribution under which the first step estimates the variances. With "t" each asset has its own tails.
+    weights, intercept, variance_exog, mean, lags, exog, presample, standardize, missing
+        As in `SEARCH`.
+
+    Notes
+    -----
+    For residuals :math:`u_t`,
+
+    .. math::
+
+        \operatorname{Var}_{t-1}(u_t) = D_t R D_t, \qquad D_t^2 = \operatorname{diag}(h_t),
+
+        h_t = \omega + A u_{t-1}^2 + G \min(u_{t-1}, 0)^2 + B h_{t-1}.
+
+    References
+    ----------
+    Caporin, M. and Paruolo, P. (2009). Structured multivariate volatility models.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.simulated(12, 1000, rng=0)
+    >>> res = sv.CCC.from_formula("market + sector", returns, assets, arch="1 + sector", garch="1").fit()
+    >>> res.converged, res.test_constant_correlation(lags=5).df
+    (True, 6)
+    """
 
     def __init__(
         self,

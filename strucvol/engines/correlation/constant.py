@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Findings
@@ -17,6 +18,8 @@ from strucvol.base.paths import CovariancePath
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
 from strucvol.exceptions import InfeasibleError
+
+_CONTRADICTION = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ def second_moments(z: Array) -> Array:
 class ConstantCorrelation(Correlation):
     """One matrix R for all dates."""
 
+    linking_term = "equal(market)"  # what would correlate the blocks that the structure leaves apart
+
     @abstractmethod
     def form(self, values: Values, z: Array) -> Formed:
         """Return R. Only a structure of sample moments looks at `z`. R may still fail to be positive definite."""
@@ -83,7 +88,18 @@ class ConstantCorrelation(Correlation):
 
     def examine(self, values: Values, z: Array) -> Findings:
         """Say what a reader of the estimates must know."""
-        return Findings()
+        blocks = connected_components(sparse.csr_array(self.form(values, z).matrix != 0), directed=False)[1]
+        pairs = len(blocks) ** 2 - (np.bincount(blocks) ** 2).sum()
+        if not pairs:
+            return Findings()
+        sums = z @ np.equal.outer(blocks, np.arange(blocks.max() + 1))
+        across = (z.sum(axis=1) ** 2 - (sums**2).sum(axis=1)) / pairs
+        ratio = across.sum() / np.sqrt(across @ across)
+        note = (
+            f"The correlation is zero between groups, but the residuals contradict it: theirs averages "
+            f"{across.mean():.3f} (z = {ratio:.1f}). Add {self.linking_term} to the correlation's formula."
+        )
+        return Findings([note] if abs(ratio) > _CONTRADICTION else [])
 
     def precision(self, values: Values, z: Array) -> Array:
         """Return the inverse of R."""

@@ -15,7 +15,7 @@ _KEY = "correlation"
 
 def check_enough_dates(setup: Setup) -> None:
     """Refuse a free correlation whose sample version is singular."""
-    if setup.nobs <= setup.n and not setup.carried:
+    if setup.nobs <= setup.n and "scale" not in setup.carried:
         raise DataError(
             f"A free correlation of {setup.n:,} assets needs more dates than assets, not {setup.nobs:,}. Give it a "
             "structure, such as 'market + sector', or use shrinkage='nonlinear' where the model has that option."

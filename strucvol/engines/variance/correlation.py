@@ -104,6 +104,14 @@ class Correlation(ABC):
         """Express a smaller form's values in this form's blocks, where names and designs do not match them."""
         return {}
 
+    def flat_directions(self, values: Values) -> Array:
+        """Return, as rows, the moves of the blocks' parameters that leave the correlation as it is, to first order."""
+        return np.zeros((0, sum(len(block.coefficients) for block in self.blocks)))
+
+    def inherited(self) -> dict[str, Array]:
+        """Return the choices that a larger form must be built with, among its carried moments, to contain this one."""
+        return {}
+
 
 def moment_scores(likelihood: "VarianceLikelihood", params: Array, first: int) -> Array | float:
     """Return what the sampling error of the correlation's moments adds to each date's score, from `first` on."""

@@ -68,7 +68,7 @@ class EstimatedIntercept(Intercept):
         if regressors is None:
             return
         regressors = regressors.loc[setup.mean.dates]
-        _check_regressors(regressors, is_estimated=not setup.carried)
+        _check_regressors(regressors, is_estimated="scale" not in setup.carried)
         self.columns = regressors.columns
         self.regressors = np.column_stack([np.ones(setup.nobs), regressors.to_numpy()])
         for column, typical in regressors.mean().items():

@@ -159,5 +159,15 @@ class VarianceLikelihood(Likelihood):
             return self.correlation.embed(smaller.correlation, values)
         return {}
 
+    def inherited(self) -> dict[str, Array]:
+        return self.correlation.inherited() if self.correlation else {}
+
+    def flat_directions(self, params: Array) -> Array:
+        if not self.correlation or not self.correlation.blocks:
+            return super().flat_directions(params)
+        own = self.correlation.flat_directions(self.layout.values(params))
+        first = self.layout.param_slices[self.correlation.blocks[0].name].start
+        return np.pad(own, ((0, 0), (first, len(params) - first - own.shape[1])))
+
     def filter(self, params: Array) -> Filtered:
         return FilteredVariances(self, self.layout.values(params))

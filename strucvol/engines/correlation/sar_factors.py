@@ -1,0 +1,181 @@
+"""The algebra of ``R = cor(inv(A) V inv(A)')`` at one point, with ``A = I - S`` and V diagonal.
+
+A *slot* is one asset's coefficient on one matrix or, in a last row, its root of V. The series that follow the
+autoregression are ``sizes * z``. Either the roots `sd` are parameters and the sizes follow from them, or the sizes are
+one and the roots follow.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from strucvol._typing import Array
+from strucvol.exceptions import InfeasibleError
+from strucvol.structure.spatial import SpatialForm
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    """Return the inner product of each row with the same row of another matrix."""
+    return np.einsum("ij,ij->i", a, b)
+
+
+class Factors(ABC):
+    """What both ways to set V share."""
+
+    sd: Array
+    sizes: Array
+
+    def __init__(self, form: SpatialForm, table: Array) -> None:
+        self.form, self.matrix = form, form.at(table)
+        self.inverse = self.matrix.inverse()
+
+    @abstractmethod
+    def chain(self, table: Array, log_sd: Array, log_sizes: Array) -> Array:
+        """Return the gradient in the slots, given those in the table, log(sd) and log(sizes) as if all were free."""
+
+    @abstractmethod
+    def implied_slopes(self, slots: Array) -> Array:
+        """Return the slopes of the logarithms of whichever follows, sizes or roots: slots x assets."""
+
+    @abstractmethod
+    def information(self, slots: Array) -> Array:
+        """Return one date's Fisher information in some slots."""
+
+    @property
+    def log_det(self) -> float:
+        """The log-determinant of R."""
+        return 2 * float(np.log(self.sd / self.sizes).sum() - self.matrix.log_det)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of the series."""
+        root = self.inverse * self.sd
+        return root @ root.T
+
+    @cached_property
+    def whitener(self) -> Array:
+        """The matrix that takes z to white noise."""
+        return self.matrix.dense() * self.sizes / self.sd[:, None]
+
+    def unmix(self, x: Array) -> Array:
+        """Return ``A @ x``."""
+        return self.matrix.diagonal[:, None] * x - self.matrix.left @ (self.form.reducer @ x)
+
+    def unmix_transposed(self, x: Array) -> Array:
+        """Return ``A' @ x``."""
+        return self.matrix.diagonal[:, None] * x - self.form.reducer.T @ (self.matrix.left.T @ x)
+
+    def average_dots(self, left: Array, x: Array) -> Array:
+        """Return the row by row inner products of `left` with every ``W_k @ x``."""
+        form, reduced = self.form, self.form.reducer @ x
+        return form.scale * np.array([row_dots(left, reduced[row]) for row in form.row]) - form.own * row_dots(left, x)
+
+    def through_covariance(self, half: Array) -> tuple[Array, Array]:
+        """Return the gradients in the table and in log(sd), given ``inv(A)' G`` for a gradient G in `covariance`."""
+        return 2 * self.average_dots(half, self.covariance), 2 * self.sd**2 * row_dots(half, self.inverse.T)
+
+    def moves(self, slots: Array) -> Array:
+        """For each slot, of an asset i, return the w such that ``inv(A) * sd`` changes by its column i times w'."""
+        form, (rows, assets) = self.form, np.divmod(slots, len(self.sd))
+        moves, own = np.zeros((len(slots), len(self.sd))), rows == len(form.row)
+        k, i = rows[~own], assets[~own]
+        averages = form.scale[k, i, None] * self._reduced[form.row[k, i]] - form.own[k, i, None] * self.inverse[i]
+        moves[~own] = averages * self.sd
+        moves[own, assets[own]] = 1
+        return moves / self.sd[assets, None]
+
+    @cached_property
+    def _reduced(self) -> Array:
+        return self.form.reducer @ self.inverse
+
+    @cached_property
+    def _reduced_covariance(self) -> Array:
+        return self.form.reducer @ self.covariance
+
+    def reach(self, slots: Array) -> Array:
+        """Return the covariance of each slot's move with every series: ``moves @ (inv(A) * sd)'``."""
+        form, (rows, assets) = self.form, np.divmod(slots, len(self.sd))
+        reach, own = np.empty((len(slots), len(self.sd))), rows == len(form.row)
+        k, i = rows[~own], assets[~own]
+        spread = form.scale[k, i, None] * self._reduced_covariance[form.row[k, i]]
+        reach[~own] = (spread - form.own[k, i, None] * self.covariance[i]) / self.sd[i, None]
+        reach[own] = self.inverse.T[assets[own]]
+        return reach
+
+    def _size_slopes(self, slots: Array) -> Array:
+        """Return the slopes of log(sizes) with the roots held."""
+        assets = slots % len(self.sd)
+        return self.reach(slots) * self.inverse.T[assets] * (self.sd[assets, None] / self.sizes**2)
+
+    def _covariance_information(self, slots: Array, moves: Array) -> Array:
+        """Return the information that the series themselves would give."""
+        assets = slots % len(self.sd)
+        total = moves[:, assets] * moves[:, assets].T
+        i, j = np.nonzero(assets[:, None] == assets)
+        total[i, j] += row_dots(moves[i], moves[j])
+        return total
+
+
+class FreeFactors(Factors):
+    """The roots of V are parameters."""
+
+    def __init__(self, form: SpatialForm, table: Array, sd: Array) -> None:
+        super().__init__(form, table)
+        self.sd, self.sizes = sd, np.sqrt(self.inverse**2 @ sd**2)
+
+    def chain(self, table: Array, log_sd: Array, log_sizes: Array) -> Array:
+        more_table, more_sd = self.through_covariance(self.inverse.T * (log_sizes / (2 * self.sizes**2)))
+        return np.vstack([table + more_table, (log_sd + more_sd) / self.sd])
+
+    def implied_slopes(self, slots: Array) -> Array:
+        return self._size_slopes(slots)
+
+    @cached_property
+    def _among_sizes(self) -> Array:
+        """The information in log(sizes), were they free."""
+        correlation = self.covariance / np.outer(self.sizes, self.sizes)
+        return np.eye(len(self.sd)) + (self.whitener.T @ self.whitener) * correlation
+
+    def information(self, slots: Array) -> Array:
+        assets, moves, slopes = slots % len(self.sd), self.moves(slots), self._size_slopes(slots)
+        columns = self.inverse.T[assets] * self.sd[assets, None]
+        cross = ((moves @ self.whitener) * columns + self.whitener[assets] * self.reach(slots)) / self.sizes
+        half = (0.5 * slopes @ self._among_sizes - cross) @ slopes.T
+        return half + half.T + self._covariance_information(slots, moves)
+
+
+class UnitFactors(Factors):
+    """V is what gives every series a variance of one, so that z itself follows the autoregression."""
+
+    def __init__(self, form: SpatialForm, table: Array) -> None:
+        super().__init__(form, table)
+        self.sizes = np.ones(form.n)
+        # Factorising the transpose spares LAPACK a copy.
+        factor, pivots, singular = linalg.lapack.dgetrf((self.inverse**2).T, overwrite_a=True)
+        self._shares = (factor, pivots)
+        variances = -self.sizes if singular else linalg.lu_solve(self._shares, self.sizes, 1, check_finite=False)
+        if not variances.min() > 1e-10:
+            raise InfeasibleError("No shocks give every asset a variance of one. Use smaller spatial coefficients.")
+        self.sd = np.sqrt(variances)
+
+    def _back(self, log_sd: Array) -> Array:
+        """Turn gradients in log(sd), one per column, into those in the sizes that the roots must undo."""
+        return linalg.lu_solve(self._shares, (log_sd.T / self.sd**2).T, check_finite=False)
+
+    def chain(self, table: Array, log_sd: Array, log_sizes: Array) -> Array:
+        undone = self.average_dots(self.inverse.T * self._back(log_sd), self.covariance)
+        return np.vstack([table - undone, np.zeros(len(self.sd))])
+
+    @cached_property
+    def _undoing(self) -> Array:
+        return self._back(np.eye(len(self.sd)))
+
+    def implied_slopes(self, slots: Array) -> Array:
+        return -self._size_slopes(slots) @ self._undoing
+
+    def information(self, slots: Array) -> Array:
+        assets, moves, slopes = slots % len(self.sd), self.moves(slots), self.implied_slopes(slots)
+        cross = 2 * moves[np.arange(len(slots)), assets, None] * slopes[:, assets].T
+        return self._covariance_information(slots, moves) + cross + cross.T + 2 * slopes @ slopes.T
