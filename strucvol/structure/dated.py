@@ -55,8 +55,7 @@ def _read(source: Any, tickers: pd.Index, dates: pd.Index | None, what: str) -> 
     if isinstance(source, Supplied):
         return source if source.tickers.equals(tickers) else _read(source.source(), tickers, dates, what)
     if _is_covariate(source, tickers, dates):
-        source = source.set_axis(_comparable(source.index, dates, what)).sort_index()
-        return _covariate(source, tickers, what)
+        return _dated_covariate(source, tickers, dates, what)
     labels, sources = _sequence(source, tickers)
     if sources is None:
         matrix, had_diagonal = read_matrix(source, tickers, what)
@@ -144,6 +143,10 @@ def _comparable(labels: pd.Index, dates: pd.Index | None, what: str) -> pd.Index
     return labels.as_unit("ns") if isinstance(labels, pd.DatetimeIndex) else labels
 
 
+def _dated_covariate(frame: pd.DataFrame, tickers: pd.Index, dates: pd.Index | None, what: str) -> Supplied:
+    return _covariate(frame.set_axis(_comparable(frame.index, dates, what)).sort_index(), tickers, what)
+
+
 def _covariate(frame: pd.DataFrame, tickers: pd.Index, what: str) -> Supplied:
     """Read dates x tickers. An empty cell keeps the asset's last value."""
     frame = frame.iloc[:, label_positions(frame.columns, tickers, what, "column")].dropna(how="all")
@@ -183,7 +186,8 @@ def replaced(old: Mapping[str, Supplied], new: Any, dates: pd.Index) -> dict[str
     for name, source in _dated_entries(old, new).items():
         if old[name].is_covariate and isinstance(source, pd.Series):
             source = source.to_frame().T  # one date, as from table.iloc[k]
-        entries[name] = _same_kind(name, old[name], _read(source, old[name].tickers, dates, f"weights[{name!r}]"))
+        read = _dated_covariate if old[name].is_covariate and isinstance(source, pd.DataFrame) else _read
+        entries[name] = _same_kind(name, old[name], read(source, old[name].tickers, dates, f"weights[{name!r}]"))
     return entries
 
 

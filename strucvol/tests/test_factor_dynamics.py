@@ -38,6 +38,16 @@ def test_variances_are_constants_plus_one_common_garch(factor_fit, garch, settle
     assert_allclose(variances[settled:], (offsets + np.array(common)[:, None] / 4)[settled:])
 
 
+def test_two_means_give_two_common_variances_per_cell(factor_fit):
+    res, _, assets = factor_fit
+    arch = "0 + (mean(sector) + mean(sector, weights=market_cap)):by(asset)"
+    model = sv.SEARCH(res.resid, "1", assets=assets, arch=arch, garch="by(sector)")
+    variances = (
+        model.fix([*np.random.default_rng(0).uniform(0.01, 0.1, 24), 0.7, 0.8]).conditional_volatility[300:] ** 2
+    )
+    assert np.linalg.matrix_rank((variances - variances.mean()).iloc[:, :4], tol=1e-8) == 2
+
+
 def test_score_tests_where_factor_dynamics_nest(factor_fit):
     res, _, assets = factor_fit
     free = res.lm_test(arch="by(sector)*sector")  # the mean is 1/4 own and 3/4 neighbours

@@ -134,6 +134,13 @@ def test_append_never_changes_the_past_and_apply_replaces():
     assert res.apply(RETURNS, weights={"x": LEVELS, "w": MATRICES}).llf == pytest.approx(fixed(160).llf)
 
 
+def test_a_backtest_uses_each_dates_own_weights():
+    model = sv.SEARCH(RETURNS, "market + knn(x, k=2)", arch="1", weights={"x": LEVELS}, **SHARED)
+    early = sv.SEARCH(RETURNS[:150], "market + knn(x, k=2)", arch="1", weights={"x": LEVELS[:150]}, **SHARED).fit()
+    expected = early.append(RETURNS[150:155], weights={"x": LEVELS[150:155]}).forecast(2).variance.loc[2]
+    assert_allclose(sv.backtest(model, DATES[151], refit=100, horizon=2).variance.loc[DATES[156]], expected, rtol=1e-6)
+
+
 def test_an_asset_that_gains_neighbours_later():
     alone, old, new = MATRICES[0] * (np.arange(6) > 0)[:, None], RETURNS.iloc[:100], RETURNS.iloc[100:]
     weights = {"w": {"1999-12-31": alone, DATES[120]: MATRICES[0]}}

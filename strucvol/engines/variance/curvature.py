@@ -15,7 +15,6 @@ from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.base.estimation import binding_rows
-from strucvol.base.likelihood import Likelihood
 from strucvol.base.parameters import Block
 from strucvol.base.quadratic import positive_definite, scatter_blocks
 from strucvol.engines.variance.autoregression import SpatialAutoregression
@@ -178,7 +177,7 @@ def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> spar
     correlations for quasi-Newton updates to learn the rest.
     """
     if free.sum() <= _FEW_PARAMETERS and owners(likelihood) is None:
-        return Likelihood.metric(likelihood, params, free)
+        return _dense_metric(likelihood, params, free)
     layout, setup = likelihood.layout, likelihood.setup
     blocks = [*(likelihood.mixing.blocks if likelihood.mixing.is_local else []), *likelihood.dynamics.blocks]
     slots = _Slots(likelihood, params, [block for block in blocks if block.design])
@@ -200,8 +199,21 @@ def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> spar
                 own, layout.param_slices[likelihood.correlation.blocks[0].name].start + np.arange(own.shape[0])
             )
     if (rest := free & ~covered).any():
-        matrix += add(Likelihood.metric(likelihood, params, rest), np.flatnonzero(rest))
+        matrix += add(_dense_metric(likelihood, params, rest), np.flatnonzero(rest))
     return sparse.csr_array(matrix)[free][:, free]
+
+
+def _dense_metric(likelihood: "VarianceLikelihood", params: Array, part: Array) -> sparse.csr_array:
+    """Return the metric of some parameters from their whole Hessian.
+
+    A kernel's r and s have no curvature while its coefficient is zero, so they get that of a unit step in logarithms.
+    """
+    curvature, least = -likelihood.hessian_columns(params, np.flatnonzero(part))[part], np.zeros(len(params))
+    for block in likelihood.shapes:
+        place = likelihood.layout.param_slices[block.name]
+        least[place] = params[place] ** -2
+    np.fill_diagonal(curvature, curvature.diagonal() + np.copysign(least[part], curvature.diagonal()))
+    return sparse.csr_array(positive_definite(curvature))
 
 
 def _cluster_curvature(slots: _Slots, params: Array, free: Array) -> sparse.csr_array:
