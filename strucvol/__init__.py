@@ -20,6 +20,8 @@ from strucvol.exceptions import (
 )
 from strucvol.inference.hypothesis import TestResult
 from strucvol.models.ccc import CCC
+from strucvol.models.ewma import EWMA
+from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
 from strucvol.structure.labelled import Weights
 
@@ -27,6 +29,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CCC",
+    "EWMA",
+    "OGARCH",
     "SEARCH",
     "Backtest",
     "ConvergenceWarning",

@@ -1,0 +1,1 @@
+"""Models of a few common components: principal components, and latent factors."""

@@ -1,0 +1,156 @@
+"""Exponential smoothing of outer products: the matrix recursion with no intercept and a persistence of one."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Filtered, Findings, Likelihood, Setup
+from strucvol.base.parameters import Block, Layout, Values
+from strucvol.base.paths import CovariancePath
+from strucvol.engines.matrix.density import Density, TailRule, cholesky
+from strucvol.engines.matrix.paths import ForecastPath, SamplePath
+from strucvol.engines.matrix.recursion import MatrixTerm, Recursion
+from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice
+from strucvol.kernels.matrix import SHOCK, STATE
+from strucvol.structure.design import Coefficient
+from strucvol.structure.weights import pack
+
+LEAST_DECAY = 0.01
+_ILL_CONDITIONED = 1e10
+
+
+class SmoothingLikelihood(Likelihood):
+    """``H[t] = decay * H[t-1] + (1 - decay) * u[t-1] u[t-1]'``."""
+
+    def __init__(self, setup: Setup, presample: str) -> None:
+        check_choice("presample", presample, ("sample", "backcast"))
+        self.setup = setup
+        weights = 0.94 ** np.arange(min(75, setup.nobs)) if presample == "backcast" else np.ones(setup.nobs)
+        self._start_weights = (weights / weights.sum())[:, None]
+        if len(weights) <= setup.n and "start_cov" not in setup.carried:
+            raise DataError(
+                f"With presample={presample!r} the first covariance comes from {len(weights):,} dates, so that of "
+                f"{setup.n:,} assets is singular. Use presample='sample' with more dates than assets."
+            )
+        decay = Block("decay", [Coefficient("decay", "decay")], typical=0.05, lower=LEAST_DECAY, upper=1, neutral=1)
+        self.layout = Layout([setup.mean.block, decay, setup.dist.block])
+
+    def recursion(self, values: Values) -> tuple[Recursion, Array]:
+        """Return the recursion and the residuals that drive it."""
+        resid, decay, n = self.setup.mean.resid(values["mean"]), float(values["decay"][0]), self.setup.n
+        if not 0 < decay <= 1:
+            raise InfeasibleError(f"decay must be above 0 and at most 1, not {decay:g}.")
+        first = self.setup.carried.get("start_cov")
+        if first is None:
+            root = resid[: len(self._start_weights)] * np.sqrt(self._start_weights)
+            first = root.T @ root
+        terms = [MatrixTerm(SHOCK, 1, coef=1 - decay), MatrixTerm(STATE, 1, coef=decay)]
+        return Recursion(terms, pack([], n), np.zeros((n, n)), np.array([first] * 3)), resid
+
+    def density(self, values: Values) -> Density:
+        """Pass over the sample."""
+        recursion, resid = self.recursion(values)
+        try:
+            return Density(resid).run(recursion, resid)
+        except InfeasibleError:
+            raise InfeasibleError(_singular(values, self.setup.n)) from None
+
+    def loglikeobs(self, params: Array) -> Array:
+        values = self.layout.values(params)
+        return self._log_densities(values, self.density(values))
+
+    def _log_densities(self, values: Values, density: Density) -> Array:
+        densities = self.setup.dist.log_density(values, density.distance) - 0.5 * density.log_det
+        if not np.isfinite(densities).all():
+            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        return densities
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        values, mean, dist = self.layout.values(params), self.setup.mean, self.setup.dist
+        recursion, resid = self.recursion(values)
+        density = Density(resid, rule=TailRule.of(dist, values))
+        slopes = recursion.gradient(resid, density)
+        grads = dist.gradient(values, density.distance) | {"decay": slopes.terms[1] - slopes.terms[0]}
+        if mean.joint:
+            g_resid, count = slopes.driver + density.g_shocks, len(self._start_weights)
+            if "start_cov" not in self.setup.carried:
+                g_first = slopes.before.sum(axis=0)
+                g_resid[:count] += self._start_weights * resid[:count] @ (g_first + g_first.T)
+            grads["mean"] = -mean.products(g_resid).ravel()
+        return float(self._log_densities(values, density).sum()), self.layout.flatten(grads)
+
+    def starts(self, known: Array) -> list[Array]:
+        # The best memory grows with the number of assets, and a short one is singular when they are many.
+        values = {"mean": self.setup.mean.held.ravel() if self.setup.mean.joint else 0.0, "nu": 8.0}
+        start = self.layout.flatten(values | {"decay": 1 - 0.1 / (self.setup.n + 1)})
+        return [np.where(np.isnan(known), start, known)]
+
+    def filter(self, params: Array) -> Filtered:
+        return _Smoothed(self, self.layout.values(params))
+
+
+def _singular(values: Values, n: int) -> str:
+    return (
+        f"With decay={values['decay'][0]:g}, the covariance of {n:,} assets is singular, or nearly so. Use a decay "
+        f"such as {1 - 0.5 / max(n, 10):.4g} or decay='estimate', and drop any column that is a combination of others."
+    )
+
+
+class _Smoothed(Filtered):
+    def __init__(self, likelihood: SmoothingLikelihood, values: Values) -> None:
+        self.likelihood, self.values = likelihood, values
+        self.recursion, self.resid = likelihood.recursion(values)
+
+    @cached_property
+    def path(self) -> CovariancePath:
+        return SamplePath(self.recursion, self.resid)
+
+    def whitened(self) -> Array:
+        return self.likelihood.density(self.values).whitened
+
+    def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
+        try:
+            return ForecastPath(self.recursion.cursor(self.resid, expected=True), steps, lambda cov: (cov, cov))
+        except InfeasibleError:
+            raise InfeasibleError(_singular(self.values, self.recursion.n)) from None
+
+    def simulate(
+        self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]
+    ) -> Array:
+        cursor, shocks = self.recursion.cursor(self.resid, paths), np.empty((steps, paths, self.recursion.n))
+        for step in range(steps):
+            try:
+                roots = cholesky(cursor.next(), "covariance", "")
+            except InfeasibleError:
+                raise InfeasibleError(
+                    f"A simulated covariance is singular after {step:,} steps: without an intercept every path "
+                    "collapses in the end. Simulate fewer steps."
+                ) from None
+            shocks[step] = (roots @ draw()[..., None])[..., 0]
+            cursor.push(shocks[step])
+        return shocks
+
+    def persistence(self) -> float:
+        return 1.0
+
+    def long_run_cov(self) -> Array:
+        raise StrucvolError("A smoothed covariance has no long-run level. Its forecast is the same at every horizon.")
+
+    def carried(self) -> dict[str, Array]:
+        return {"start_cov": self.recursion.before[STATE]}
+
+    def findings(self) -> Findings:
+        findings, decay, n = Findings(), self.values["decay"][0], self.recursion.n
+        last = self.recursion.cursor(self.resid).next()[0]
+        sizes = np.sqrt(last.diagonal())
+        if not sizes.min() > 0 or np.linalg.cond(last / np.outer(sizes, sizes), 1) > _ILL_CONDITIONED:
+            findings.problems.append(_singular(self.values, n))
+        elif n * (1 - decay) > 1 + decay:
+            findings.notes.append(
+                f"Each covariance rests in effect on {(1 + decay) / (1 - decay):.0f} dates, fewer than the assets, so "
+                "its inverse and the minimum variance weights are poor. Use decay='estimate'."
+            )
+        return findings
