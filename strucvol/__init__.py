@@ -21,6 +21,7 @@ from strucvol.exceptions import (
 from strucvol.inference.hypothesis import TestResult
 from strucvol.models.ccc import CCC
 from strucvol.models.ewma import EWMA
+from strucvol.models.gogarch import GOGARCH
 from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
 from strucvol.structure.labelled import Weights
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CCC",
     "EWMA",
+    "GOGARCH",
     "OGARCH",
     "SEARCH",
     "Backtest",

@@ -9,7 +9,7 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 from strucvol._typing import Array
 from strucvol.base.estimates import Uncertainty
 from strucvol.base.nesting import embed
-from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, warn
+from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, listing, warn
 from strucvol.inference.hypothesis import TestResult
 from strucvol.inference.subspaces import definite_part, null_space
 
@@ -46,7 +46,8 @@ def _restricted_directions(large: "Results", small: "Results") -> sparse.csc_arr
     """Return the combinations of the larger fit's parameters that the smaller one holds still."""
     embedding = embed(small.model._likelihood, large.model._likelihood, small._params)
     movable = embedding.slopes[:, ~small._held]
-    if movable[large._held].nnz or not np.allclose(embedding.point[large._held], large._params[large._held]):
+    matters = large._held & ~large.params.index.isin(large.model._likelihood.idle_under(small.model._likelihood))
+    if movable[matters].nnz or not np.allclose(embedding.point[matters], large._params[matters]):
         raise InferenceError("The larger fit holds fixed what the smaller one does not. Fix it in both or neither.")
     stills = sparse.eye_array(len(large._params), format="csr")[large._held]
     return null_space(sparse.vstack([movable.T, stills], format="csr"))
@@ -68,6 +69,12 @@ def likelihood_ratio(first: "Results", second: "Results", kind: str) -> TestResu
         restricted = _restricted_directions(large, small)
     except InferenceError as error:
         raise InferenceError(f"{error} For models that do not nest, use vuong_test.") from None
+    idle = large.model._likelihood.idle_under(small.model._likelihood)
+    if not large._held[large.params.index.isin(idle)].all():
+        raise InferenceError(
+            f"{listing(idle)} has no effect under the smaller model, so the statistic is not chi-square. Use "
+            "lm_test from the smaller fit, or hold it at a value chosen beforehand with fit(fixed=...)."
+        )
     df, statistic = restricted.shape[1], 2 * (large.llf - small.llf)
     if not df:
         raise InferenceError("The two fits are of the same model.")

@@ -41,6 +41,7 @@ class StageReport:
 
 
 Estimator = Callable[[Likelihood, Array | None, Array, int], tuple[Array, list[StageReport]]]  # as `estimate`
+Climber = Callable[[Likelihood, Array, Array, int, float], Optimum]  # as `climb`
 
 
 def region_of(likelihood: Likelihood) -> Region:
@@ -58,16 +59,16 @@ def staged(likelihood: Likelihood) -> Iterator[tuple[Likelihood, slice]]:
 
 @buffers.recycling()
 def estimate(
-    likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int
+    likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int, climber: Climber | None = None
 ) -> tuple[Array, list[StageReport]]:
-    """Maximise every stage in turn. `fixed` is NaN where a parameter is free."""
+    """Maximise every stage in turn. `fixed` is NaN where a parameter is free. A `climber` stands in for `climb`."""
     params, reports = fixed.copy(), []
     for stage, own in staged(likelihood):
         known = params[: own.stop]
         free = np.isnan(known)
         if not free.any():
             continue
-        best = _search(stage, known, None if start is None else start[: own.stop], maxiter)
+        best = _search(stage, known, None if start is None else start[: own.stop], maxiter, climber or climb)
         known[free] = best.x
         worst = [k for k in np.argsort(-best.unrest)[:5] if best.unrest[k] >= 0.2 * best.unrest.max()]
         unsettled = np.array(stage.layout.names, dtype=object)[free][worst].tolist()
@@ -113,7 +114,7 @@ def climb(stage: Likelihood, start: Array, free: Array, maxiter: int, tolerance:
         )
 
 
-def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int) -> Optimum:
+def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int, climber: Climber) -> Optimum:
     """Climb from every start, and then from wherever the stage sees higher ground."""
     free = np.isnan(known)
     points = stage.starts(known) if start is None else [start]
@@ -122,7 +123,7 @@ def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int) 
     optima, failure = [], None
     for point in points:
         try:
-            optima.append(climb(stage, np.where(free, point, known), free, maxiter, rough))
+            optima.append(climber(stage, np.where(free, point, known), free, maxiter, rough))
         except InfeasibleError as error:
             failure = error
     if not optima:
@@ -133,16 +134,17 @@ def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int) 
         params = known.copy()
         params[free] = best.x
         higher = stage.escape(params, free, searched) if best.iterations < maxiter else None
-        if higher is None or not _is_higher(stage, higher, best.value):
+        if higher is None or not is_higher(stage, higher, best.value):
             if not rough:
                 break
             higher = params
-        optima.append(climb(stage, higher, free, maxiter - best.iterations))
+        optima.append(climber(stage, higher, free, maxiter - best.iterations, 0.0))
         best, searched, rough = replace(optima[-1], iterations=best.iterations + optima[-1].iterations), params, 0.0
     return replace(best, evaluations=sum(optimum.evaluations for optimum in optima))
 
 
-def _is_higher(stage: Likelihood, params: Array, value: float) -> bool:
+def is_higher(stage: Likelihood, params: Array, value: float) -> bool:
+    """Tell whether a point meets the constraints and has a log-likelihood above `value`."""
     try:
         return region_of(stage).relative_slack(params).min(initial=0) > -1e-6 and stage.loglikeobs(params).sum() > value
     except InfeasibleError:

@@ -99,6 +99,14 @@ def positive_definite(blocks: Array, floor: float = 1e-7) -> Array:
     return (vectors * np.maximum(np.abs(values), floor)[..., None, :]) @ vectors.swapaxes(-1, -2) * outer
 
 
+def join_metrics(
+    first: sparse.csr_array | Array, second: sparse.csr_array | Array, in_second: Array
+) -> sparse.csr_array:
+    """Interleave the metrics of two sets of parameters, with nothing between the sets."""
+    order = np.argsort(np.argsort(in_second, kind="stable"))
+    return sparse.csr_array(sparse.block_diag([sparse.csr_array(first), second], format="csr"))[order][:, order]
+
+
 def scatter_blocks(blocks: Array, places: Array, size: int) -> sparse.csr_array:
     """Put a stack of square blocks into a sparse matrix, block b at the rows and columns ``places[b]``."""
     rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])

@@ -1,20 +1,38 @@
 """SEARCH: spatial effects in ARCH."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from strucvol.base.estimation import estimate
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.model import VolatilityModel
+from strucvol.base.results import Results
+from strucvol.base.switching import alternate
+from strucvol.engines.correlation.conditional import ConditionalAutoregression
 from strucvol.engines.correlation.forms import make_correlation
 from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.mixing import NoMixing
-from strucvol.exceptions import FormulaError
+from strucvol.engines.variance.moving_average import MovingAverageLikelihood, SpatialMovingAverage
+from strucvol.engines.variance.strength import ScoreDrivenLikelihood
+from strucvol.engines.variance.strength_paths import FilteredStrength
+from strucvol.exceptions import FormulaError, StrucvolError, check_choice
 from strucvol.structure.design import build_design
 from strucvol.structure.formula import ASSET, Term, parse, unparse
+
+
+class SEARCHResults(Results):
+    """The results of `SEARCH`."""
+
+    @property
+    def spatial_strength(self) -> pd.Series:
+        """What S is multiplied by on each date, given the earlier dates: always 1 unless ``strength="score"``."""
+        strengths = self._filtered.strengths if isinstance(self._filtered, FilteredStrength) else 1.0
+        return pd.Series(strengths, index=self.model.dates, name="spatial_strength", copy=True)
 
 
 class SEARCH(VolatilityModel):
@@ -32,6 +50,11 @@ class SEARCH(VolatilityModel):
         Formulas for A, B and G. A list gives one formula per lag.
     corr : str, optional
         The correlation R of the shocks, by default the identity.
+    dependence : {"sar", "sma", "car"}
+        How S acts: as an autoregression ``u = S u + eta``, as a moving average ``u = eta + S eta``, or as the partial
+        correlations of a conditional autoregression.
+    strength : {"constant", "score"}
+        With ``"score"``, S is multiplied by a number that moves from date to date with the score of the density.
     weights : dict, optional
         Your own weight matrices. Their keys become formula terms.
     intercept : str
@@ -78,6 +101,8 @@ class SEARCH(VolatilityModel):
     (True, (10, 12))
     """
 
+    _results_class = SEARCHResults
+
     def __init__(
         self,
         returns: Any,
@@ -88,6 +113,8 @@ class SEARCH(VolatilityModel):
         garch: str | Sequence[str] | None = "by(asset)",
         asym: str | Sequence[str] | None = None,
         corr: str | None = None,
+        dependence: str = "sar",
+        strength: str = "constant",
         weights: Mapping[str, Any] | None = None,
         intercept: str = "by(asset)",
         variance_exog: Any = None,
@@ -104,20 +131,77 @@ class SEARCH(VolatilityModel):
     def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
         if options["formula"] is None:
             raise FormulaError("SEARCH needs a formula for S, such as 'market + sector'. '1' means S = 0.")
-        design = build_design(options["formula"], "spatial", setup.universe, hollow=True, varying=True)
-        mixing = SpatialAutoregression(setup, design) if design.operators else NoMixing(design)
-        return VarianceLikelihood(setup, Dynamics(setup, options), mixing, make_correlation(options["corr"], setup))
+        dependence, strength = options["dependence"], options["strength"]
+        check_choice("dependence", dependence, ("sar", "sma", "car"))
+        check_choice("strength", strength, ("constant", "score"))
+        is_plain = (dependence, strength) == ("sar", "constant")
+        design = build_design(options["formula"], "spatial", setup.universe, hollow=True, varying=is_plain)
+        dynamics, correlation = Dynamics(setup, options), make_correlation(options["corr"], setup)
+        if strength == "score":
+            if dependence != "sar" or correlation or dynamics.is_targeted:
+                raise StrucvolError(
+                    "strength='score' needs dependence='sar', no corr, and an intercept other than 'target'. "
+                    "Change that option, or keep the strength constant."
+                )
+            return ScoreDrivenLikelihood(setup, dynamics, design)
+        if not design.operators:
+            return VarianceLikelihood(setup, dynamics, NoMixing(design), correlation)
+        if dependence == "sma":
+            return MovingAverageLikelihood(setup, dynamics, SpatialMovingAverage(setup, design), correlation)
+        if dependence == "car":
+            if correlation:
+                raise StrucvolError("With dependence='car', S gives the whole correlation. Drop corr, or use 'sar'.")
+            return VarianceLikelihood(setup, dynamics, None, ConditionalAutoregression(design))
+        return VarianceLikelihood(setup, dynamics, SpatialAutoregression(setup, design), correlation)
+
+    def _description(self) -> dict[str, str]:
+        plain = [("dependence", "sar"), ("strength", "constant")]
+        return {name: text for name, text in super()._description().items() if (name, text) not in plain}
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        cov_type: str = "robust",
+        joint_mean: bool = False,
+        method: str = "joint",
+    ) -> Results:
+        """Estimate the parameters by (quasi-) maximum likelihood.
+
+        Parameters
+        ----------
+        start_params, maxiter, fixed, cov_type, joint_mean
+            As for every model.
+        method : {"joint", "switching"}
+            Move all parameters at once, or alternate between the variances with R and the mean with S. Both end at
+            a maximum of the same likelihood; the first is faster.
+
+        Returns
+        -------
+        Results
+        """
+        check_choice("method", method, ("joint", "switching"))
+        climber = partial(alternate, second=("mean", "spatial", "strength")) if method == "switching" else None
+        return self._fit(start_params, maxiter, fixed, cov_type, joint_mean, partial(estimate, climber=climber))
 
     def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        own = Term(by=(ASSET,))
-        separate: dict[str, Any] = {"formula": "1", "corr": None, "intercept": "by(asset)"}
-        structured = dict(self._options) | {"intercept": "by(asset)"}
-        has_effects = bool(self._options["corr"]) or any(term.factors for term in parse(self._options["formula"]))
-        for option in ("arch", "garch", "asym"):
-            formulas = self._options[option] or []
-            lags = [parse(formula) for formula in ([formulas] if isinstance(formulas, str) else formulas)]
-            owns = [[own] if terms else [] for terms in lags]
-            separate[option] = [unparse(terms) for terms in owns]
-            structured[option] = [unparse(a + b) for a, b in zip(owns, lags, strict=True)]
-            has_effects |= any(term.factors for terms in lags for term in terms)
-        return separate, structured if has_effects else structured | {"formula": "market"}
+        separate, structured = without_structure(self._options)
+        return separate | {"corr": None, "strength": "constant"}, structured | {"strength": "constant"}
+
+
+def without_structure(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the option changes that take out S and the spillovers, and those of a model that nests both."""
+    own = Term(by=(ASSET,))
+    separate: dict[str, Any] = {"formula": "1", "intercept": "by(asset)"}
+    structured = dict(options) | {"intercept": "by(asset)"}
+    has_effects = bool(options.get("corr")) or any(term.factors for term in parse(options["formula"]))
+    for option in ("arch", "garch", "asym"):
+        formulas = options[option] or []
+        lags = [parse(formula) for formula in ([formulas] if isinstance(formulas, str) else formulas)]
+        owns = [[own] if terms else [] for terms in lags]
+        separate[option] = [unparse(terms) for terms in owns]
+        structured[option] = [unparse(a + b) for a, b in zip(owns, lags, strict=True)]
+        has_effects |= any(term.factors for terms in lags for term in terms)
+    return separate, structured if has_effects else structured | {"formula": "market"}

@@ -203,7 +203,8 @@ class Universe:
             fault = f"changes over time with weights[{names[0]!r}]" if names else "has an estimated r or s"
             raise FormulaError(
                 f"{term.name} {fault}, which this part of the model does not allow. Such weights can stand in "
-                "SEARCH's autoregression S, and in arch, garch and asym of a vector of variances. Use fixed ones here."
+                "SEARCH's autoregression S of constant strength, and in arch, garch and asym of a vector of variances. "
+                "Use fixed ones here."
             )
         if term.matrix_key not in self._operators:
             if names:

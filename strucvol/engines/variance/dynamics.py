@@ -192,8 +192,7 @@ class Dynamics:
         no_rows = np.empty((0, run.shocks.shape[1]))
         separate = run.driver is not run.shocks
         g_shocks, g_driver = buffers.empty(*run.shocks.shape), buffers.empty(*run.driver.shape) if separate else no_rows
-        # With a row for each date, the gradient in the intercept is the adjoint of the variances.
-        g_intercept = np.zeros_like(run.shocks if self.matrices.shapes else run.intercept)
+        g_intercept = self.blank_intercept_gradient(run)
         g_coefs, g_history = backpropagate(
             self.terms,
             self.matrices.at(run.values),
@@ -209,11 +208,12 @@ class Dynamics:
             g_driver,
             g_intercept,
         )
-        if self.matrices.shapes:
-            self._shape_gradients(run, g_intercept, grads)
-            g_intercept = g_intercept.sum(axis=0, keepdims=True) if len(run.intercept) == 1 else g_intercept
         self.pass_back(run, g_coefs, g_intercept, g_history, g_shocks, g_driver, grads)
         return g_shocks, g_driver if separate else None
+
+    def blank_intercept_gradient(self, run: VarianceRun) -> Array:
+        """Return zeros for an adjoint pass to add to. Estimated kernels need a row for each date's variances."""
+        return np.zeros_like(run.shocks if self.matrices.shapes else run.intercept)
 
     def _shape_gradients(self, run: VarianceRun, adjoints: Array, grads: Values) -> None:
         """Add the gradients in the r and s of estimated kernels."""
@@ -235,9 +235,16 @@ class Dynamics:
         g_shocks: Array,
         g_driver: Array,
         grads: Values,
+        origin: Array | None = None,
     ) -> None:
-        """Take an adjoint pass's gradients on to the blocks and, through targets and start levels, to the shocks."""
+        """Take an adjoint pass's gradients on to the blocks and, through targets and start levels, to the shocks.
+
+        `origin` holds the shocks that gave the start levels, if the run's own did not.
+        """
         separate = run.driver is not run.shocks
+        if self.matrices.shapes:
+            self._shape_gradients(run, g_intercept, grads)
+            g_intercept = g_intercept.sum(axis=0, keepdims=True) if len(run.intercept) == 1 else g_intercept
         self.intercept.backward(g_intercept, run.coefs, run.shocks, grads, g_coefs, g_shocks)
         grads.update({lag.name: g_coefs[lag.rows] for lag in self.lags})
         if "start_levels" not in self.setup.carried:
@@ -245,7 +252,7 @@ class Dynamics:
             if separate:
                 panels.weighted_squares_back(self._start_weights, run.driver, slopes[:VARIANCES].sum(axis=0), g_driver)
             slope = slopes[VARIANCES] if separate else slopes.sum(axis=0)
-            panels.weighted_squares_back(self._start_weights, run.shocks, slope, g_shocks)
+            panels.weighted_squares_back(self._start_weights, run.shocks if origin is None else origin, slope, g_shocks)
 
     def own_persistence(self, coefs: Array) -> Array:
         """Return the sum of each asset's own coefficients."""

@@ -15,7 +15,7 @@ from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
 from strucvol.engines.variance.matrices import shape_blocks
 from strucvol.engines.variance.mixing import Mixing, NoMixing, Unmixed
-from strucvol.exceptions import InfeasibleError, StrucvolError, listing
+from strucvol.exceptions import InfeasibleError, InferenceError, StrucvolError, listing
 from strucvol.kernels.panels import diagonal_density_terms
 
 
@@ -155,6 +155,8 @@ class VarianceLikelihood(Likelihood):
         return starts.escape(self, params, free, searched)
 
     def embed(self, smaller: Likelihood, values: Values) -> Values:
+        if isinstance(smaller, VarianceLikelihood):
+            self._check_same_family(smaller)
         if self.correlation and isinstance(smaller, VarianceLikelihood):
             return self.correlation.embed(smaller.correlation, values)
         return {}
@@ -169,5 +171,27 @@ class VarianceLikelihood(Likelihood):
         first = self.layout.param_slices[self.correlation.blocks[0].name].start
         return np.pad(own, ((0, 0), (first, len(params) - first - own.shape[1])))
 
+    def _check_same_family(self, smaller: "VarianceLikelihood") -> None:
+        """Refuse a smaller model whose S means something else. Only at S = 0 do the schemes and drivers agree."""
+        if smaller.scheme is None:
+            return
+        if self.scheme not in (None, smaller.scheme):
+            raise not_nested("dependence", smaller.scheme, self.scheme)
+        if self.scheme and self.driven_by_returns != smaller.driven_by_returns:
+            raise not_nested("driver", *(["shocks", "returns"][x.driven_by_returns] for x in (smaller, self)))
+
+    @property
+    def scheme(self) -> str | None:
+        """The kind of spatial dependence, or None without one."""
+        return getattr(self.correlation, "scheme", None) if isinstance(self.mixing, NoMixing) else self.mixing.scheme
+
     def filter(self, params: Array) -> Filtered:
         return FilteredVariances(self, self.layout.values(params))
+
+
+def not_nested(option: str, fitted: str, other: str | None) -> InferenceError:
+    """Say that two values of an option give models of which neither contains the other."""
+    return InferenceError(
+        f"A model with {option}={other!r} does not contain the fitted one, which has {option}={fitted!r}. "
+        "Fit both, and compare them with vuong_test or by bic."
+    )

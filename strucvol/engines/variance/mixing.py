@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import sparse
+
 from strucvol._typing import Array
 from strucvol.base.parameters import Block, Values
 from strucvol.structure.design import Design
@@ -34,11 +37,14 @@ class Mixing(ABC):
     ----------
     is_local : bool
         Whether the blocks have designs, and an asset's column of their tables moves that asset's shock only.
+    scheme : str
+        The value of the option ``dependence`` that it stands for.
     """
 
     blocks: Sequence[Block] = ()
     notes: Sequence[str] = ()
     is_local = False
+    scheme = "sar"
 
     @abstractmethod
     def unmix(self, values: Values, resid: Array, determinant: bool = True) -> Unmixed:
@@ -64,3 +70,21 @@ class NoMixing(Mixing):
 
     def matrix(self, values: Values) -> Array | None:
         return None
+
+
+def row_products(design: Design, matrix: Array) -> Array:
+    """Return the inner products of a matrix's rows with each weight matrix's: a gradient in S as one in its table."""
+    return np.array([np.einsum("ij,ij->i", operator.dense(), matrix) for operator in design.operators])
+
+
+def nearest_params(design: Design, matrix: Array) -> Array:
+    """Return the parameters whose matrix is nearest to this one, by least squares."""
+    moments = design.loading.T @ row_products(design, matrix).ravel()
+    return np.atleast_1d(sparse.linalg.spsolve(sparse.csc_array(design.inner_products(design)), moments))
+
+
+def in_params(design: Design, pair: Callable[[int, int], Array]) -> Array:
+    """Return a quadratic form in the parameters, given its n x n block for each pair of the table's rows."""
+    n, rows = design.n, range(len(design.operators))
+    loadings = [design.loading[k * n : (k + 1) * n] for k in rows]
+    return np.asarray(sum(loadings[k].T @ sum(pair(k, j) @ loadings[j] for j in rows) for k in rows))

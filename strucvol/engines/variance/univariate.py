@@ -65,10 +65,13 @@ def fit_columns(
 def typical_variances(shocks: Array) -> Array:
     """Return each column's variances under coefficients that are typical of daily returns."""
     level = np.einsum("ti,ti->i", shocks, shocks) / len(shocks)
-    return _variances(np.array([0.005 * level, np.full_like(level, 0.04), np.full_like(level, 0.955)]), shocks, level)
+    return column_variances(
+        np.array([0.005 * level, np.full_like(level, 0.04), np.full_like(level, 0.955)]), shocks, level
+    )
 
 
-def _variances(coefs: Array, driver: Array, first: Array) -> Array:
+def column_variances(coefs: Array, driver: Array, first: Array) -> Array:
+    """Return the variances under each column's (omega, alpha, beta), with a last row for the next date."""
     coefs, variances = np.ascontiguousarray(coefs), buffers.empty(len(driver) + 1, len(first))
     filter_variances(_TERMS, _OWN, coefs[1:], coefs[:1], driver, np.tile(first, (3, 1, 1)), True, 0, variances)
     return variances
@@ -92,7 +95,7 @@ def _climb(driver: Array, shocks: Array, first: Array, best: Array, visited: Arr
     for _ in range(_MAX_ROUNDS):
         trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
         coefs = _natural(trial)
-        variances = _variances(coefs, driver, first[active])
+        variances = column_variances(coefs, driver, first[active])
         trial_value = column_loglikes(shocks, variances)
         rose = np.isfinite(trial_value) & (trial_value > value[active])
         newton, promise = _newton_step(trial[:, rose], column_derivatives(driver, shocks, variances, coefs[2])[:, rose])

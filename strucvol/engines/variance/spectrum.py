@@ -1,0 +1,89 @@
+"""``inv(I - strength S)`` for many strengths, at the cost of a few."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import linalg
+
+from strucvol._typing import Array
+from strucvol.exceptions import InfeasibleError
+from strucvol.kernels.strength import strength_of
+
+_FLAT = 40.0  # beyond this state, the strength is at its limit to rounding
+
+
+class Spectrum:
+    """A matrix S with its eigenvalues.
+
+    Attributes
+    ----------
+    radius : float
+        A number below 1 that no real eigenvalue exceeds: ``g / (1 + g)``, where ``g**4`` is the Frobenius norm of
+        the fourth power of ``inv(I - S) - I``. The largest eigenvalue itself would put a kink in the likelihood
+        wherever two groups tie for it.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self._identity = matrix, np.eye(len(matrix))
+        is_symmetric = np.array_equal(matrix, matrix.T)
+        self.eigenvalues = (np.linalg.eigvalsh if is_symmetric else np.linalg.eigvals)(matrix).astype(complex)
+        if not self.eigenvalues.real.max() < 1 - 1e-10:
+            raise InfeasibleError("With strength='score', the eigenvalues of S must be below 1. Use smaller ones.")
+        self._feedback = self.inverse(1.0) - self._identity
+        self._square = self._feedback @ self._feedback
+        self._fourth = self._square @ self._square
+        self._norm = float(np.linalg.norm(self._fourth))
+        self.radius = self._norm**0.25 / (1 + self._norm**0.25)
+
+    def strengths(self, states: Array) -> Array:
+        """Return the strength at each state."""
+        return np.asarray(strength_of(np.ascontiguousarray(states), self.radius))  # type: ignore[arg-type]
+
+    def inverse(self, strength: float) -> Array:
+        """Form ``inv(I - strength S)``."""
+        return np.linalg.inv(self._identity - strength * self.matrix)
+
+    def interpolate(self, states: Array) -> Iterator[tuple[float, Array, Array]]:
+        """Yield strengths, their inverses and their shares in each state, which sum a smooth function of the two.
+
+        Eigenvectors would serve too, but a one-sided S has too few. In the state the poles lie about pi off the real
+        line, so Chebyshev's points reach rounding error quickly.
+        """
+        states = np.clip(states, -_FLAT, _FLAT)
+        middle, half = (states.max() + states.min()) / 2, np.ptp(states) / 2 + 1e-3
+        count = int(32 / np.arcsinh(2.5 / half)) + 2
+        points = chebyshev.chebpts1(count)
+        at_points, at_states = (chebyshev.chebvander(x, count - 1).T for x in (points, (states - middle) / half))
+        shares = np.linalg.solve(at_points, at_states)
+        for strength, share in zip(self.strengths(middle + half * points), shares, strict=True):
+            yield strength, self.inverse(strength), share
+
+    def gradient(self, states: Array, g_traces: Array, g_radius: float) -> Array:
+        """Return the gradient in S of the dates' log-determinants, their ``tr(S inv(I - strength S))`` and the radius.
+
+        The determinants count once each, and the others by the gradients given.
+        """
+        total = np.zeros_like(self.matrix)
+        for strength, inverse, share in self.interpolate(states):
+            total += (share @ g_traces) * inverse @ inverse - share.sum() * strength * inverse
+        if self._norm > 0:
+            slope = self._fourth.T / self._norm * (g_radius * self.radius * (1 - self.radius) / (4 * self._norm))
+            for factor in (self._square, self._feedback):
+                slope = slope @ factor + factor @ slope
+            total += (self._feedback + self._identity) @ slope @ (self._feedback + self._identity)
+        return total.T
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        return linalg.schur(self.matrix, output="complex")
+
+    def solve(self, strengths: Array, rows: Array) -> Array:
+        """Return ``inv(I - strength S) @ row`` for each strength and its row, by back substitution."""
+        triangle, basis = self._schur
+        solved = basis.conj().T @ rows.T
+        for i in reversed(range(len(triangle))):
+            solved[i] += strengths * (triangle[i, i + 1 :] @ solved[i + 1 :])
+            solved[i] /= 1 - strengths * triangle[i, i]
+        return (basis @ solved).real.T

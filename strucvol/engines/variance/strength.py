@@ -1,0 +1,183 @@
+"""The likelihood of ``u = strength[t] S u + eta``, where the score of the density drives the strength."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.estimation import estimate
+from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.parameters import Block, Layout, Values
+from strucvol.base.quadratic import join_metrics
+from strucvol.engines.variance.autoregression import SpatialAutoregression
+from strucvol.engines.variance.dynamics import MAX_PERSISTENCE, Dynamics, VarianceRun
+from strucvol.engines.variance.likelihood import VarianceLikelihood
+from strucvol.engines.variance.mixing import Unmixed, row_products
+from strucvol.engines.variance.spectrum import Spectrum
+from strucvol.engines.variance.strength_paths import FilteredStrength
+from strucvol.exceptions import FormulaError, InfeasibleError, InferenceError
+from strucvol.inference.differences import jacobian
+from strucvol.kernels import buffers
+from strucvol.kernels.panels import diagonal_density_terms
+from strucvol.kernels.strength import Law, backpropagate_strength, filter_strength
+from strucvol.structure.design import Coefficient, Design
+
+_TESTED_PERSISTENCE = 0.95
+_NAMES = ("strength[score]", "strength[persistence]")
+_BLOCK = Block(
+    "strength",
+    [Coefficient(name, name) for name in _NAMES],
+    typical=np.array([0.01, 0.05]),
+    lower=0.0,
+    upper=np.array([np.inf, MAX_PERSISTENCE]),
+    neutral=np.array([0.0, _TESTED_PERSISTENCE]),
+)
+_REACTIONS, _PERSISTENCES = (0.001, 0.004, 0.015, 0.05), (0.5, 0.9, 0.98)  # where the fit may start
+_FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
+
+
+@dataclass(frozen=True)
+class StrengthRun:
+    """One pass over the sample. `steady` holds the shocks at strength 1, which give the variances' start levels."""
+
+    spectrum: Spectrum
+    law: Law
+    steady: Unmixed
+    spatial: Array
+    run: VarianceRun
+    dated: Array  # as `filter_strength` returns it
+
+
+class ScoreDrivenLikelihood(Likelihood):
+    """The parameters are those of the model of constant strength, followed by the strength's two."""
+
+    def __init__(self, setup: Setup, dynamics: Dynamics, design: Design) -> None:
+        if not design.operators:
+            raise FormulaError("strength='score' moves S, but the formula gives none. Add a term such as 'market'.")
+        self.setup, self.dynamics, self.design = setup, dynamics, design
+        self.constant = VarianceLikelihood(setup, dynamics, SpatialAutoregression(setup, design))
+        self.layout = Layout([*self.constant.layout.blocks, _BLOCK], self.constant.layout.joint_constraints)
+        self.notes = self.constant.notes
+        self._last: tuple[Array, Spectrum] | None = None
+
+    def _spectrum(self, table: Array) -> Spectrum:
+        last = self._last
+        if last is None or not np.array_equal(last[0], table):
+            last = self._last = (table.copy(), Spectrum(self.design.dense(table)))
+        return last[1]
+
+    def forward(self, values: Values) -> StrengthRun:
+        """Filter the strength, the shocks and their variances."""
+        dynamics, resid, spectrum = self.dynamics, self.constant.resid(values), self._spectrum(values["spatial"])
+        if not (values["nu"] > 2).all():
+            raise InfeasibleError("nu must be above 2.")
+        reaction, persistence = map(float, values["strength"])
+        law = Law(reaction, persistence, spectrum.radius, float((1 / values["nu"]).sum()), spectrum.eigenvalues)
+        steady, run = self.constant.run(values, determinant=False)
+        spatial = np.subtract(resid, steady.shocks, out=buffers.empty(*resid.shape))
+        shocks, history = buffers.empty(*resid.shape), dynamics.history(run.start_levels)
+        equation = (
+            dynamics.terms,
+            dynamics.matrices.at(values),
+            run.coefs,
+            run.intercept,
+            history,
+            dynamics.first_is_given,
+        )
+        dated = filter_strength(law, *equation, resid, spatial, shocks, run.variances)
+        if not (run.variances.min() > 0 and np.isfinite(dated).all()):
+            raise InfeasibleError("A variance is not positive, or the strength of S is not finite, on some date.")
+        run = replace(run, shocks=shocks, driver=shocks, last_history=history)
+        return StrengthRun(spectrum, law, steady, spatial, run, dated)
+
+    def _densities(self, values: Values, passed: StrengthRun) -> Array:
+        log_det, distance = np.empty((2, self.setup.nobs))
+        diagonal_density_terms(passed.run.shocks, passed.run.variances, log_det, distance)
+        jacobians = passed.dated[3, :-1] - np.log(self.setup.scale).sum()
+        densities = self.setup.dist.log_density(values, distance) - 0.5 * log_det + jacobians
+        if not np.isfinite(densities).all():
+            raise InfeasibleError("The density is not finite at these parameters.")
+        return densities
+
+    def _backward(self, values: Values, passed: StrengthRun, in_spatial: bool = True) -> Array:
+        """Return the gradient. Without `in_spatial`, its entries for S lack the determinant, which costs the most."""
+        dynamics, run, dist, mean = self.dynamics, passed.run, self.setup.dist, self.setup.mean
+        states, distance, product, _ = passed.dated[:, :-1]
+        g_resid, g_spatial = buffers.empty(*run.shocks.shape), buffers.empty(*run.shocks.shape)
+        g_intercept, history = dynamics.blank_intercept_gradient(run), dynamics.history(run.start_levels)
+        equation = (dynamics.terms, dynamics.matrices.at(values), run.coefs, history, dynamics.first_is_given)
+        sample = (passed.spatial, run.shocks, run.variances, passed.dated)
+        g_coefs, g_history, g_law, g_slopes = backpropagate_strength(
+            passed.law, *equation, *sample, g_resid, g_spatial, g_intercept
+        )
+        grads = dist.gradient(values, distance) | {"strength": g_law[:2]}
+        if "nu" in grads:
+            grads["nu"] += g_slopes @ (
+                product * (1 - dist.tail_weight(values, distance)) / (values["nu"] - 2 + distance)
+            )
+        if mean.joint:
+            g_resid += g_spatial
+        g_steady, steady = np.negative(g_spatial, out=g_spatial), passed.steady.shocks
+        dynamics.pass_back(run, g_coefs, g_intercept, g_history, g_steady, g_steady, grads, origin=steady)
+        through_steady = passed.steady.backward(g_steady, grads, mean.joint)
+        if mean.joint:
+            grads["mean"] = -(mean.products(g_resid + through_steady) / self.setup.scale).ravel()
+        if in_spatial:
+            grads["spatial"] += row_products(self.design, passed.spectrum.gradient(states, -g_slopes, g_law[2]))
+        return self.layout.loading.T @ self.layout.flatten(grads)
+
+    def loglikeobs(self, params: Array) -> Array:
+        values = self.layout.values(params)
+        return self._densities(values, self.forward(values))
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        values = self.layout.values(params)
+        passed = self.forward(values)
+        return float(self._densities(values, passed).sum()), self._backward(values, passed)
+
+    def _columns_without_spatial(self, params: Array, columns: Array) -> Array:
+        def gradient(point: Array) -> Array:
+            values = self.layout.values(point)
+            return self._backward(values, self.forward(values), in_spatial=False)
+
+        return jacobian(gradient, params, self.layout.typical, columns)
+
+    @buffers.recycling()
+    def hessian(self, params: Array, first: int = 0) -> Array:
+        part, matrix = self.layout.param_slices["spatial"], np.empty((len(params),) * 2)
+        others = np.delete(np.arange(len(params)), part)
+        matrix[:, others] = self._columns_without_spatial(params, others)
+        matrix[:, part] = self.hessian_columns(params, np.arange(len(params))[part])
+        matrix[part, others] = matrix[others, part].T
+        return (matrix + matrix.T)[first:] / 2
+
+    def metric(self, params: Array, free: Array) -> sparse.csr_array:
+        if free.sum() <= _FEW_PARAMETERS:
+            return super().metric(params, free)
+        is_own, rest = np.arange(len(params)) >= len(params) - 2, self.constant.metric(params[:-2], free[:-2])
+        return join_metrics(rest, super().metric(params, free & is_own), is_own[free]) if free[-2:].any() else rest
+
+    def starts(self, known: Array) -> list[Array]:
+        """Start from the best model of constant strength, whose fit also searches each asset's basins."""
+        constant = estimate(self.constant, None, known[:-2], maxiter=200)[0]
+        grid = (np.append(constant, [a, b]) for a in _REACTIONS for b in _PERSISTENCES)
+        return [max((np.where(np.isnan(known), point, known) for point in grid), key=self._height)]
+
+    def _height(self, params: Array) -> float:
+        try:
+            return float(self.loglikeobs(params).sum())
+        except InfeasibleError:
+            return -np.inf
+
+    def embed(self, smaller: Likelihood, values: Values) -> Values:
+        if isinstance(smaller, VarianceLikelihood) and smaller.scheme is None:
+            raise InferenceError("At S = 0 its strength has no effect. Test for S first, with a constant strength.")
+        return self.constant.embed(smaller, values)
+
+    def idle_under(self, smaller: Likelihood) -> list[str]:
+        return [] if isinstance(smaller, ScoreDrivenLikelihood) else [_NAMES[1]]
+
+    def filter(self, params: Array) -> Filtered:
+        values = self.layout.values(params)
+        return FilteredStrength(self, values, self.forward(values))

@@ -1,0 +1,115 @@
+"""Covariances, forecasts and simulations when the strength of S moves."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Filtered, Findings
+from strucvol.base.parameters import Values
+from strucvol.base.paths import CovariancePath
+from strucvol.engines.variance.dynamics import VarianceRun
+from strucvol.engines.variance.filtered import FilteredVariances
+from strucvol.engines.variance.likelihood import VarianceLikelihood
+from strucvol.engines.variance.mixing import Unmixed
+from strucvol.engines.variance.spectrum import Spectrum
+from strucvol.kernels.strength import advance_paths
+
+if TYPE_CHECKING:
+    from strucvol.engines.variance.strength import ScoreDrivenLikelihood, StrengthRun
+
+
+@dataclass(frozen=True)
+class StrengthPath(CovariancePath):
+    """``V diag(h) V'`` with each date's own ``V = inv(I - strength S)``. `diagonals` is in standardised units."""
+
+    spectrum: Spectrum
+    states: Array
+    diagonals: Array
+    scale: Array
+
+    def matrices(self, start: int = 0) -> Iterator[Array]:
+        for strength, row in zip(self.spectrum.strengths(self.states[start:]), self.diagonals[start:], strict=True):
+            root = self.scale[:, None] * self.spectrum.inverse(strength) * np.sqrt(row)
+            yield root @ root.T
+
+    def variances(self) -> Array:
+        nodes = self.spectrum.interpolate(self.states)
+        return self.scale**2 * sum(share[:, None] * (self.diagonals @ (mixing**2).T) for _, mixing, share in nodes)
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        total = np.zeros(len(self.states))
+        for _, mixing, share in self.spectrum.interpolate(self.states):
+            total += share * (self.diagonals * (left * self.scale @ mixing) * (right * self.scale @ mixing)).sum(axis=1)
+        return total
+
+
+class _Shocks(VarianceLikelihood):
+    """The structural shocks as a model of their own: whatever the strength does, they follow plain GARCH."""
+
+    def __init__(self, whole: "ScoreDrivenLikelihood", passed: "StrengthRun") -> None:
+        super().__init__(whole.setup, whole.dynamics)
+        self._run = passed.run
+
+    def run(self, values: Values, *_: Any, **__: Any) -> tuple[Unmixed, VarianceRun]:
+        return self.mixing.unmix(values, self._run.shocks), self._run
+
+
+class FilteredStrength(Filtered):
+    """A score-driven model run over its sample."""
+
+    def __init__(self, likelihood: "ScoreDrivenLikelihood", values: Values, passed: "StrengthRun") -> None:
+        self.shocks = FilteredVariances(_Shocks(likelihood, passed), values)
+        self.spectrum, self.law, self.scale = passed.spectrum, passed.law, likelihood.setup.scale
+        self._states, self._next_state = passed.dated[0, :-1], passed.dated[0, -1]
+        self.strengths = self.spectrum.strengths(self._states)
+
+    @property
+    def path(self) -> CovariancePath:
+        return StrengthPath(self.spectrum, self._states, self.shocks.run.variances[:-1], self.scale)
+
+    def whitened(self) -> Array:
+        return self.shocks.whitened()
+
+    def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
+        """Put the expected state in place of the unknown one, which is exact for the first step only."""
+        variances = self.shocks.forecast(steps, scenario).variances() / self.scale**2
+        states = self._next_state * self.law.persistence ** np.arange(steps)
+        return StrengthPath(self.spectrum, states, variances, self.scale)
+
+    def simulate(
+        self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]
+    ) -> Array:
+        noise = [draw() for _ in range(burn + steps)]
+        panel = self.shocks.simulate(steps, paths, iter(noise).__next__, burn, scenario) / self.scale
+        states = np.full(paths, 0.0 if burn else self._next_state)
+        for shocks, z in zip(panel, noise, strict=True):
+            resid = self.spectrum.solve(self.spectrum.strengths(states), shocks)
+            pulls = np.divide(z**2, shocks, out=np.zeros_like(z), where=shocks != 0)  # shocks / h
+            advance_paths(self.law, states, (z**2).sum(axis=1), (pulls * (resid @ self.spectrum.matrix.T)).sum(axis=1))
+            shocks[:] = resid
+        return panel * self.scale
+
+    def persistence(self) -> float:
+        return max(self.shocks.persistence(), self.law.persistence if self.law.reaction else 0.0)
+
+    def own_persistence(self) -> Array:
+        return self.shocks.own_persistence()
+
+    def long_run_cov(self) -> Array:
+        mixing = self.scale[:, None] * self.spectrum.inverse(1.0) / self.scale
+        return mixing @ self.shocks.long_run_cov() @ mixing.T
+
+    def carried(self) -> dict[str, Array]:
+        return self.shocks.carried()
+
+    def findings(self) -> Findings:
+        findings, (low, middle, high) = self.shocks.findings(), np.quantile(self.strengths, [0, 0.5, 1])
+        findings.notes.append(
+            f"The strength of S runs from {low:.3f} to {high:.3f} (median {middle:.3f}, limit "
+            f"{1 / max(self.law.radius, 1e-300):.4g}). Forecasts beyond one step leave out its uncertainty, which "
+            "simulate includes. Test strength[score] = 0 with lm_test from the constant model, not by its z."
+        )
+        return findings

@@ -1,0 +1,151 @@
+"""GO-GARCH: returns as a constant mixture of uncorrelated GARCH factors."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.base.results import Results
+from strucvol.engines.variance import groups, rotation
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.filtered import FilteredVariances
+from strucvol.exceptions import StrucvolError, check_choice
+from strucvol.models.search import without_structure
+from strucvol.structure.design import build_design
+
+
+class GOGARCHResults(Results):
+    """The results of `GOGARCH`. Each factor bears the ticker of the asset whose equation it is the shock of."""
+
+    @property
+    def mixing_matrix(self) -> pd.DataFrame:
+        """The matrix X, assets x factors, for which ``resid = factors @ X.T``."""
+        mixing, scale = cast(FilteredVariances, self._filtered).mixing, self.model._setup.scale
+        return self._by_pair(np.eye(len(scale)) if mixing is None else scale[:, None] * mixing / scale)
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The structural shocks, in the units of the returns."""
+        return self._by_date(cast(FilteredVariances, self._filtered).run.shocks * self.model._setup.scale)
+
+    @property
+    def factor_volatility(self) -> pd.DataFrame:
+        """Each factor's standard deviation given the earlier dates."""
+        variances = cast(FilteredVariances, self._filtered).run.variances[:-1]
+        return self._by_date(np.sqrt(variances) * self.model._setup.scale)
+
+
+class GOGARCH(VolatilityModel):
+    r"""Generalised orthogonal GARCH, with a structured or a free mixing matrix.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit.
+    formula : str, optional
+        The matrix S, for example ``"sector:by(sector)"``. Without one every entry is free, for up to 40 assets.
+    driver : {"shocks", "returns"}
+        Whose squares move the factors' variances: the factors' own, or those of the returns less their mean.
+    assets, arch, garch, asym, weights, intercept, variance_exog
+        As in `SEARCH`.
+    mean, lags, exog, dist, presample, standardize, missing
+        As in `SEARCH`.
+
+    Notes
+    -----
+    For residuals :math:`u_t`, and :math:`d_t = \eta_t` or :math:`d_t = u_t` as the driver,
+
+    .. math::
+
+        u_t = (I - S)^{-1} \eta_t, \qquad \operatorname{Var}_{t-1}(\eta_t) = \operatorname{diag}(h_t),
+
+        h_t = \omega + A d_{t-1}^2 + G \min(d_{t-1}, 0)^2 + B h_{t-1}.
+
+    References
+    ----------
+    van der Weide, R. (2002). GO-GARCH: a multivariate generalized orthogonal GARCH model.
+
+    Caporin, M. and Paruolo, P. (2009). Structured multivariate volatility models.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.simulated(12, 1000, rng=0)
+    >>> res = sv.GOGARCH.from_formula("sector:by(sector)", returns, assets, arch="by(sector)", garch="by(sector)").fit()
+    >>> res.converged, res.mixing_matrix.shape
+    (True, (12, 12))
+    """
+
+    _results_class = GOGARCHResults
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        arch: str | Sequence[str] | None = "by(asset)",
+        garch: str | Sequence[str] | None = "by(asset)",
+        asym: str | Sequence[str] | None = None,
+        driver: str = "shocks",
+        weights: Mapping[str, Any] | None = None,
+        intercept: str = "by(asset)",
+        variance_exog: Any = None,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        presample: str = "sample",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        formula = "full" if formula is None else formula
+        super().__init__(returns, locals())
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        check_choice("driver", options["driver"], ("shocks", "returns"))
+        if options["formula"] == "full":
+            rotation.check_size(setup.n)
+        design = build_design(options["formula"], "spatial", setup.universe, hollow=True)
+        return rotation.make_likelihood(setup, design, Dynamics(setup, options), options["driver"] == "returns")
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        cov_type: str = "robust",
+        joint_mean: bool = False,
+        n_jobs: int | None = None,
+    ) -> Results:
+        """Estimate the parameters by (quasi-) maximum likelihood, group by group where the likelihood splits.
+
+        Parameters
+        ----------
+        start_params, maxiter, fixed, cov_type, joint_mean
+            As for every model.
+        n_jobs : int, optional
+            How many groups to fit at a time, as in joblib: one by default, and -1 for one per core.
+
+        Returns
+        -------
+        GOGARCHResults
+        """
+        if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or not n_jobs):
+            raise StrucvolError(f"n_jobs must be a number of processes, or -1 for one per core, not {n_jobs!r}.")
+        estimator = partial(
+            groups.estimate_by_group, build=self._group_likelihood, climber=rotation.climb_rotating, n_jobs=n_jobs
+        )
+        return self._fit(start_params, maxiter, fixed, cov_type, joint_mean, estimator)
+
+    def _group_likelihood(self, setup: Setup, assets: Array) -> Likelihood:
+        return self._build(groups.group_setup(setup, self._returns, self._options["exog"], assets), self._options)
+
+    def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return without_structure(self._options)
