@@ -20,20 +20,26 @@ from strucvol.exceptions import (
 )
 from strucvol.inference.hypothesis import TestResult
 from strucvol.models.ccc import CCC
+from strucvol.models.dcc import DCC
+from strucvol.models.deco import DECO
 from strucvol.models.ewma import EWMA
 from strucvol.models.gogarch import GOGARCH
 from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
+from strucvol.models.vcc import VCC
 from strucvol.structure.labelled import Weights
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CCC",
+    "DCC",
+    "DECO",
     "EWMA",
     "GOGARCH",
     "OGARCH",
     "SEARCH",
+    "VCC",
     "Backtest",
     "ConvergenceWarning",
     "DataError",

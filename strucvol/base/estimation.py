@@ -183,6 +183,6 @@ def linearise_fit(likelihood: Likelihood, params: Array, held: Array, cov_type: 
             information = dated[:, own].T @ dated
         else:
             information = -stage.hessian(point, own.start)
-        scores = stage.estimating_scores(point, own.start) if cov_type == "robust" else None
+        scores = likelihood.stage_scores(stage, params, own.start) if cov_type == "robust" else None
         stages.append(StageDerivatives(own, directions, information, scores))
     return linearise(stages)

@@ -188,6 +188,10 @@ class Likelihood(ABC):
         """Return the dated scores, corrected for the sampling error of any moments that the likelihood plugs in."""
         return self.score_obs(params, first)
 
+    def stage_scores(self, stage: "Likelihood", params: Array, first: int) -> Array:
+        """Return a stage's `estimating_scores`, which must be serially uncorrelated. `params` has every stage's."""
+        return stage.estimating_scores(params[: stage.layout.size], first)
+
     def hessian_columns(self, params: Array, columns: Sequence[int] | Array) -> Array:
         """Return some columns of the Hessian."""
         return jacobian(lambda x: self.value_and_gradient(x)[1], params, self.layout.typical, columns)

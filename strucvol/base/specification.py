@@ -99,7 +99,7 @@ def _score_test(results: "Results", large: Likelihood, kind: str) -> tuple[float
             every = stage.score_obs(point)
             dated, information = every[:, own], every[:, own].T @ every
         else:
-            dated, information = stage.estimating_scores(point, own.start), -stage.hessian(point, own.start)
+            dated, information = large.stage_scores(stage, embedding.point, own.start), -stage.hessian(point, own.start)
         to_small, new = slopes[own][:, inner], added[own][:, abs(added[own]).sum(axis=0) > 0]
         directions = free_directions(small, results._params, results._held, inner)
         stages.append(StageDerivatives(inner, directions, to_small.T @ information @ slopes, dated @ to_small))

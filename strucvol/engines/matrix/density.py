@@ -1,8 +1,10 @@
 """The log density of each date's shocks, given the matrices that a recursion yields a stretch at a time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from strucvol._typing import Array
 from strucvol.base.distributions import Distribution
@@ -10,8 +12,11 @@ from strucvol.base.parameters import Values
 from strucvol.engines.matrix.recursion import Recursion
 from strucvol.exceptions import InfeasibleError
 from strucvol.kernels.matrix_density import density_terms, workspace
+from strucvol.kernels.matrix_groups import add_density_slope
 
 NO_GRADIENT = np.empty((0, 0, 0))
+_LAPACK_PAYS = 48  # assets from which a lone matrix is better factorised on its own
+MOST_IN_LANES = 600  # beyond this, LAPACK is as fast in an eighth of the memory
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Density:
         Whether the shocks' covariance is X scaled to a unit diagonal, and not X itself.
     every : int
         Use only the last date and every so many before it. The others keep zeros.
+    rows : ndarray, optional
+        The sample's row of each of the shocks, for messages.
 
     Attributes
     ----------
@@ -55,14 +62,25 @@ class Density:
         After a gradient pass, the gradient in the shocks with X held still.
     """
 
-    def __init__(self, shocks: Array, normalise: bool = False, rule: TailRule | None = None, every: int = 1) -> None:
+    def __init__(
+        self,
+        shocks: Array,
+        normalise: bool = False,
+        rule: TailRule | None = None,
+        every: int = 1,
+        rows: Array | None = None,
+    ) -> None:
         rule = rule or TailRule()
+        self.rows = np.arange(len(shocks)) if rows is None else rows
         self.shocks, self.normalise, self.damping = np.ascontiguousarray(shocks), normalise, float(rule.damping)
         self.weight = np.zeros(len(shocks)) + rule.weight
         self.used = np.arange(len(shocks))[::-1] % every == 0
         self.log_det = np.zeros(len(shocks))
         self.whitened, self.g_shocks = np.zeros(shocks.shape), np.zeros(shocks.shape)
-        self._work = workspace(shocks.shape[1])
+
+    @cached_property
+    def _work(self) -> Array:
+        return workspace(self.shocks.shape[1])
 
     @property
     def distance(self) -> Array:
@@ -72,7 +90,11 @@ class Density:
     def __call__(self, start: int, matrices: Array, g_matrices: Array = NO_GRADIENT) -> None:
         """Take in the matrices of the dates from `start` on."""
         rows = np.flatnonzero(self.used[start : start + len(matrices)])
-        dates = start + rows
+        dates, n = start + rows, matrices.shape[1]
+        if n > MOST_IN_LANES or (n >= _LAPACK_PAYS and len(rows) <= 2):
+            for row in rows:
+                self._factorise(start + int(row), matrices[row], g_matrices[row] if len(g_matrices) else None)
+            return
         shocks, weight = self.shocks[dates], self.weight[dates]
         log_det, whitened, g_shocks = np.empty(len(rows)), np.empty_like(shocks), np.zeros_like(shocks)
         density_terms(
@@ -80,9 +102,28 @@ class Density:
             g_shocks,
         )  # fmt: skip
         if not np.isfinite(log_det).all():
-            where = f"in row {dates[np.argmin(np.isfinite(log_det))] + 1:,} of the sample"
-            raise not_definite("correlation" if self.normalise else "covariance", where)
+            raise self._failure(dates[np.argmin(np.isfinite(log_det))])
         self.log_det[dates], self.whitened[dates], self.g_shocks[dates] = log_det, whitened, g_shocks
+
+    def _failure(self, date: int) -> InfeasibleError:
+        where = f"in row {self.rows[date] + 1:,} of the sample"
+        return not_definite("correlation" if self.normalise else "covariance", where)
+
+    def _factorise(self, date: int, matrix: Array, g_matrix: Array | None) -> None:
+        """Do for one date with LAPACK what the kernel does for eight."""
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if failed or not np.isfinite(factor.diagonal()).all():
+            raise self._failure(date)
+        scales = np.sqrt(matrix.diagonal()) if self.normalise else 1.0
+        self.whitened[date] = white = blas.dtrsv(factor, scales * self.shocks[date], lower=True)
+        self.log_det[date] = 2 * np.log(factor.diagonal() / scales).sum()
+        if g_matrix is not None:
+            weight = self.weight[date] / (1 + self.damping * (white @ white))
+            solved = blas.dtrsv(factor, white, lower=True, trans=1)
+            add_density_slope(lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T, solved, weight, g_matrix)
+            self.g_shocks[date] = slope = -weight * solved * scales
+            if self.normalise:
+                np.einsum("ii->i", g_matrix)[:] += 0.5 * (1 + slope * self.shocks[date]) / matrix.diagonal()
 
     def run(self, recursion: Recursion, driver: Array) -> "Density":
         """Pass over a sample without gradients."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from math import isqrt
 from typing import Protocol
 
 import numpy as np
@@ -114,13 +115,13 @@ class Recursion:
     def _arguments(self) -> tuple[Plan, PackedWeights, Array, Array]:
         return self._plan(), self.weights, np.ascontiguousarray(self.intercept), np.ascontiguousarray(self.before)
 
-    def _chunk(self, nobs: int) -> int:
-        size = self.n**2
-        dates = max(_CHUNK_ENTRIES // size, nobs * self.depth * size // _CHECKPOINT_ENTRIES + 1, self.depth)
-        return -(-min(dates, nobs) // WIDTH) * WIDTH
-
-    def _tape(self, nobs: int) -> Array:
-        return np.zeros((1 if self.shocks is None else 2, self.depth + self._chunk(nobs), self.n, self.n))
+    def _tape(self, nobs: int, checkpointed: bool = False) -> Array:
+        size, depth = self.n**2, self.depth
+        dates = max(_CHUNK_ENTRIES // size, depth)
+        if checkpointed:  # beyond the root of the dates, longer chunks cost more memory than they save
+            dates = max(dates, min(nobs * depth * size // _CHECKPOINT_ENTRIES + 1, isqrt(nobs * depth // 2)))
+        dates = min(-(-dates // WIDTH) * WIDTH, nobs)
+        return np.zeros((1 if self.shocks is None else 2, depth + dates, self.n, self.n))
 
     def _advance(self, arguments: tuple, driver: Array, tape: Array, vectors: Array, start: int) -> int:
         depth = self.depth
@@ -152,7 +153,7 @@ class Recursion:
         `visit` gets a stretch's first date, its matrices, and an array to which it adds their symmetric gradients. Only
         the start of each stretch is kept, and the backward pass computes the rest again.
         """
-        driver, tape, depth = np.ascontiguousarray(driver), self._tape(len(driver)), self.depth
+        driver, tape, depth = np.ascontiguousarray(driver), self._tape(len(driver), checkpointed=True), self.depth
         vectors, arguments = np.empty((2, *driver.shape)), self._arguments()
         checkpoints = [
             (start, count, tape[STATE, :depth].copy()) for start, count in self._sweep(driver, tape, vectors)

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
 
 
-def score_correction(likelihood: "VarianceLikelihood", params: Array, first: int) -> Array:
-    """Return each date's effect, through the target, on the scores of the parameters from `first` on.
+def target_influence(likelihood: "VarianceLikelihood", params: Array) -> Array:
+    """Return each date's effect on the target: dates x assets.
 
     Squared shocks are serially correlated, so their mean is written in its innovations. With ``P = A + G/2 + B``
     summed over lags, ``(I - P)(mean(e) - target) = (I - B) mean(e - h) + G mean(negative part - e/2)``.
@@ -30,7 +30,12 @@ def score_correction(likelihood: "VarianceLikelihood", params: Array, first: int
         elif lag.source == NEGATIVES:
             innovations += (squares * ((run.shocks < 0) - 0.5)) @ lag.design.dense(run.coefs[lag.rows]).T
     total = dynamics.expected_matrices(run.coefs, None).sum(axis=0)
-    influence = np.linalg.solve(np.eye(n) - total, innovations.T).T / likelihood.setup.nobs
+    return np.linalg.solve(np.eye(n) - total, innovations.T).T / likelihood.setup.nobs
+
+
+def score_correction(likelihood: "VarianceLikelihood", params: Array, first: int) -> Array:
+    """Return each date's effect, through the target, on the scores of the parameters from `first` on."""
+    layout, influence = likelihood.layout, target_influence(likelihood, params)
 
     def target_slope(x: Array) -> Array:
         return likelihood.gradients(likelihood.evaluate(layout.values(x)))["target"]

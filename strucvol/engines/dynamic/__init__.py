@@ -1,0 +1,1 @@
+"""Correlations that follow a matrix recursion around a target: DCC, VCC and DECO."""

@@ -1,0 +1,226 @@
+"""A correlation that follows a targeted matrix recursion, and its passes over a sample."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import signal
+
+from strucvol._typing import Array
+from strucvol.base.distributions import Distribution
+from strucvol.base.likelihood import Setup
+from strucvol.base.parameters import Values
+from strucvol.engines.dynamic.barrier import barrier, check_intercept
+from strucvol.engines.dynamic.criteria import Criterion, Panel, SetDensity
+from strucvol.engines.dynamic.motion import Motion
+from strucvol.engines.dynamic.process import MovingProcess
+from strucvol.engines.dynamic.shapes import Shape
+from strucvol.engines.dynamic.targets import Levels, Target
+from strucvol.engines.dynamic.windows import WindowShocks
+from strucvol.engines.matrix.density import NO_GRADIENT, Density, TailRule
+from strucvol.engines.matrix.recursion import Recursion, Slopes
+from strucvol.engines.matrix.strides import Strides, can_stride
+from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
+from strucvol.exceptions import InfeasibleError
+from strucvol.kernels.matrix import NEGATIVE, SHOCK, STATE
+
+_STRIDES_PAY = 4_000  # entries of a matrix, times the dates that a stride skips
+
+
+@dataclass
+class Outcome:
+    """A criterion date by date, its gradients where they were asked for, and the barrier, which is not in `dated`."""
+
+    dated: Array
+    grads: Values = field(default_factory=dict)
+    g_z: Array | None = None
+    penalty: float = 0.0
+
+
+class MovingCorrelation(Correlation):
+    """``Q[t] = R + sum of terms in (source - its level)``, which a `shape` turns into correlations.
+
+    Parameters
+    ----------
+    corrected : bool
+        Whether the shocks are scaled by the root of Q's diagonal.
+    window : int, optional
+        Drive the recursion by the correlations of that many dates, not by outer products.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        motion: Motion,
+        target: Target,
+        shape: Shape | None = None,
+        corrected: bool = False,
+        window: int | None = None,
+    ) -> None:
+        self.setup, self.motion, self.target, self.shape = setup, motion, target, shape or Shape()
+        self.corrected, self.window, self.structure = corrected, window, target.structure
+        self.blocks = [*self.structure.blocks, *motion.blocks]
+        self.constraints = [*self.structure.constraints, *motion.constraints]
+        self.notes, self.moment_count = self.structure.notes, self.structure.moment_count
+
+    def recursion(self, values: Values, levels: Levels) -> Recursion:
+        """Return the recursion, whose intercept must be positive definite."""
+        terms, rest = self.motion.effects.terms(values), levels.matrices
+        shocks = WindowShocks(self.window, rest[STATE]) if self.window else None
+        recursion = Recursion(terms, self.motion.effects.weights, rest[STATE], rest, True, self.corrected, shocks)
+        if not self.motion.is_plain:
+            check_intercept(intercept := rest[STATE] - recursion.response(rest))
+            return replace(recursion, intercept=(intercept + intercept.T) / 2)
+        if not (remainder := 1 - sum(term.coef for term in terms)) > 0:
+            raise InfeasibleError("The coefficients of corr_arch and corr_garch must sum to less than one.")
+        return replace(recursion, intercept=remainder * rest[STATE])
+
+    def _pull_back(
+        self, values: Values, levels: Levels, recursion: Recursion, slopes: Slopes, grads: Values, wanted: bool
+    ) -> Array | None:
+        """Take a recursion's slopes back through the targeting. The target's own need only be followed if `wanted`."""
+        through = recursion.response_back(levels.matrices, -slopes.intercept)
+        grads |= self.motion.effects.back(values, [a + b for a, b in zip(slopes.terms, through.terms, strict=True)])
+        g_levels = slopes.before + through.before
+        g_levels[STATE] += slopes.intercept
+        g_z = levels.backward(g_levels, grads, wanted)
+        return None if not wanted else slopes.driver if g_z is None else slopes.driver + g_z
+
+    def evaluate(self, values: Values, z: Array) -> Distances:
+        levels = self.target.levels(values, z)
+        density = self.shape.density(z, TailRule()).run(self.recursion(values, levels), z)
+
+        def backward(weight: Array, grads: Values, wanted: bool) -> Array | None:
+            recursion, weighted = self.recursion(values, levels), self.shape.density(z, TailRule(weight))
+            slopes = _gradient(recursion, recursion, z, [weighted])
+            slopes.driver += weighted.g_shocks
+            return self._pull_back(values, levels, recursion, slopes, grads, wanted)
+
+        return Distances(density.log_det, density.distance, backward)
+
+    def assess(
+        self, values: Values, z: Array, criterion: Criterion, gradient: bool = False, wanted: bool = False
+    ) -> Outcome:
+        """Evaluate a criterion, with its gradient if asked, in one pass. `wanted` asks for that in z too."""
+        levels = self.target.levels(values, z)
+        recursion, outcome, n = self.recursion(values, levels), Outcome(np.zeros(len(z))), self.setup.n
+        terms = [np.zeros(np.shape(term.coef)) for term in recursion.terms]
+        slopes = Slopes(terms, np.zeros((n, n)), np.zeros((3, n, n)), np.zeros(z.shape))
+        for panel in criterion.panels(self.motion.is_elementwise):
+            own = self._assess_panel(values, z, recursion, panel, criterion, outcome, gradient)
+            if own and panel.members is not None:
+                _add_panel(slopes, own, panel.members)
+            slopes = own if own and panel.members is None else slopes
+        if not self.motion.is_plain and (wall := barrier(recursion.intercept, levels.matrices[STATE])):
+            outcome.penalty = wall[0]
+            slopes.intercept += wall[1]
+            slopes.before[STATE] += wall[2]
+        if gradient:
+            outcome.g_z = self._pull_back(values, levels, recursion, slopes, outcome.grads, wanted)
+        return outcome
+
+    def _assess_panel(
+        self,
+        values: Values,
+        z: Array,
+        recursion: Recursion,
+        panel: Panel,
+        criterion: Criterion,
+        outcome: Outcome,
+        gradient: bool,
+    ) -> Slopes | None:
+        if panel.members is not None:
+            recursion, z = _restricted(recursion, panel.members), np.ascontiguousarray(z[:, panel.members])
+        walker: Recursion | Strides = recursion
+        rows, every = np.arange(len(z)), criterion.every
+        if can_stride(recursion) and (every - 1) * recursion.n**2 > _STRIDES_PAY:
+            walker, rows, every = Strides(recursion, dates := criterion.dates(len(z))), dates, 1
+        parts = list(self._densities(values, z[rows], panel, every, rows))
+        densities, slopes = [density for density, _, _ in parts], None
+        if gradient:
+            slopes = _gradient(walker, recursion, z, densities)
+        else:
+            for start, states in walker.chunks(z):
+                for density in densities:
+                    density(start, states)
+        for density, dist, sets in parts:
+            distance, used = density.distance[density.used], density.used
+            terms = dist.log_density(values, distance) - 0.5 * density.log_det[used]
+            outcome.dated += np.bincount(density.rows[used], terms, len(z))
+            if slopes:
+                g_shocks = density.g_shocks.reshape(len(rows), -1)
+                slopes.driver[rows] += g_shocks if sets is None else g_shocks @ np.eye(z.shape[1])[sets.ravel()]
+                for name, slope in dist.gradient(values, distance).items():
+                    outcome.grads[name] = outcome.grads.get(name, 0.0) + slope
+        return slopes
+
+    def _densities(
+        self, values: Values, z: Array, panel: Panel, every: int, rows: Array
+    ) -> Iterator[tuple[Density, Distribution, Array | None]]:
+        # Any set of assets has the distribution of the whole, in fewer dimensions.
+        family = type(self.setup.dist)
+        for sets in panel.sets:
+            dist = family(sets.shape[1])
+            yield SetDensity(z, sets, TailRule.of(dist, values), every, rows), dist, sets
+        if not panel.sets:
+            dist = family(z.shape[1])
+            yield self.shape.density(z, TailRule.of(dist, values), every, rows), dist, None
+
+    def memory(self, values: Values) -> tuple[Array, Array]:
+        """Return the weights of lagged outer products and of lagged states in the mean correlation, from lag 1 on."""
+        coefs = self.motion.scalar_equivalent(values)
+        shocks = np.convolve(coefs[SHOCK], np.full(self.window or 1, 1 / (self.window or 1)))
+        shocks[: coefs.shape[1]] += coefs[NEGATIVE]
+        return shocks, np.pad(coefs[STATE], (0, len(shocks) - coefs.shape[1]))
+
+    def innovations(self, values: Values, series: Array) -> Array:
+        """Return uncorrelated series with the same sums as some that are linear in the correlations' surprises.
+
+        Moving correlations make such series serially correlated, which outer products of scores would miss. What the
+        recursion predicts is taken out, and the rest is scaled up by all that a surprise goes on to add.
+        """
+        shocks, states = self.memory(values)
+        predicted = signal.lfilter(np.append(0, shocks), np.append(1, -states), series, axis=0)
+        return (series - predicted) * (1 + shocks.sum() / max(1 - shocks.sum() - states.sum(), 2 / len(series)))
+
+    def start(self, z: Array) -> Values:
+        return self.structure.start(z) | self.motion.start(0.01, 0.97)
+
+    def embed(self, smaller: Correlation | None, values: Values) -> Values:
+        return self.structure.embed(smaller.structure if isinstance(smaller, MovingCorrelation) else smaller, values)
+
+    def filter(self, values: Values, z: Array) -> CorrelationProcess:
+        return MovingProcess(self, values, z)
+
+
+def _gradient(walker: Recursion | Strides, recursion: Recursion, z: Array, densities: list[Density]) -> Slopes:
+    def visit(start: int, states: Array, g_states: Array = NO_GRADIENT) -> None:
+        for density in densities:
+            density(start, states, g_states)
+
+    slopes = walker.gradient(z, visit)
+    if isinstance(recursion.shocks, WindowShocks):
+        slopes.before[SHOCK] += recursion.shocks.g_target
+    return slopes
+
+
+def _restricted(recursion: Recursion, members: Array) -> Recursion:
+    """Return an elementwise recursion on some of the assets."""
+    block, shocks = np.ix_(members, members), recursion.shocks
+    terms = [
+        replace(term, coef=np.asarray(term.coef)[block] if np.ndim(term.coef) else term.coef, table=None)
+        for term in recursion.terms
+    ]
+    before = np.array([matrix[block] for matrix in recursion.before])
+    if isinstance(shocks, WindowShocks):
+        shocks = WindowShocks(shocks.window, before[STATE])
+    return replace(recursion, terms=terms, intercept=recursion.intercept[block], before=before, shocks=shocks)
+
+
+def _add_panel(total: Slopes, part: Slopes, members: Array) -> None:
+    block = np.ix_(members, members)
+    for whole, own in zip(
+        [*total.terms, total.intercept, *total.before], [*part.terms, part.intercept, *part.before], strict=True
+    ):
+        whole[block if whole.ndim else ...] += own
+    total.driver[:, members] += part.driver

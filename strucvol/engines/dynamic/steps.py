@@ -1,0 +1,213 @@
+"""Estimating a moving correlation in steps: the margins, perhaps the target, and then the dynamics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.distributions import Normal
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.parameters import Values
+from strucvol.base.quadratic import positive_definite
+from strucvol.engines.correlation.two_step import SecondStep, TwoStepLikelihood
+from strucvol.engines.dynamic.criteria import Criterion
+from strucvol.engines.dynamic.moving import MovingCorrelation, Outcome
+from strucvol.engines.variance.correlation import INFLUENCE, Distances
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.targeting import target_influence
+from strucvol.exceptions import InfeasibleError, InferenceError
+from strucvol.inference.differences import jacobian, step_sizes
+
+_FEW_PARAMETERS = 24  # up to here, the metric of a target is found numerically with the rest
+_CHEAP = 3_000_000  # entries of all the sample's matrices, up to which a second climb costs little
+_DATES_PER_PARAMETER = 2
+
+
+class MovingLikelihood(TwoStepLikelihood):
+    """The full density. With `targeting`, the target has a stage of its own, in which it is a constant correlation."""
+
+    correlation: MovingCorrelation
+
+    def __init__(
+        self,
+        setup: Setup,
+        dynamics: Dynamics,
+        correlation: MovingCorrelation,
+        margin_dist: str,
+        criterion: Criterion,
+        targeting: bool,
+    ) -> None:
+        self.criterion, self.targeted = criterion, None
+        if targeting:
+            gaussian = replace(setup, dist=Normal(setup.n))
+            self.targeted = TwoStepLikelihood(gaussian, dynamics, correlation.structure, margin_dist).second
+            self.targeted.label = "target"
+        super().__init__(setup, dynamics, correlation, margin_dist)
+        self.notes = [*self.notes, *criterion.notes(setup.nobs)]
+
+    def _second_step(self) -> SecondStep:
+        return MovingStep(self)
+
+    def stages(self) -> Sequence[Likelihood]:
+        return [self.margins, *([self.targeted] if self.targeted else []), self.second]
+
+    def stage_scores(self, stage: Likelihood, params: Array, first: int) -> Array:
+        scores = super().stage_scores(stage, params, first)
+        if stage is not self.targeted:
+            return scores
+        # Only what is left after scaling to a unit diagonal feeds the correlations: the rest is a surprise already.
+        values, z = self.layout.values(params), self.second.standardised(params).z
+        structure, units = self.correlation.structure, np.eye(self.setup.n)
+        matrix = structure.form(values, z).matrix
+        log_det, distances = structure.dated_slopes(values, np.vstack([z, units + matrix, units - matrix]))
+        dated, ahead, behind = np.split(distances, [len(z), len(z) + len(units)])
+        moving = -0.5 * (log_det + dated) + (z**2 - 1) @ (ahead - behind) / 8
+        return scores - moving + self.correlation.innovations(values, moving)
+
+
+@dataclass(frozen=True)
+class _Derivatives:
+    """The slopes in the parameters from `first` on of the gradient, the dated criterion and the moments' influence."""
+
+    params: Array
+    first: int
+    hessian: Array
+    scores: Array
+    correction: Array
+
+
+class MovingStep(SecondStep):
+    """The last stage. Its objective is the criterion, with the barrier of the intercept."""
+
+    whole: MovingLikelihood
+    correlation: MovingCorrelation
+
+    def __init__(self, whole: MovingLikelihood) -> None:
+        super().__init__(whole)
+        self.criterion, self.dates = whole.criterion, whole.criterion.dates(whole.setup.nobs)
+        self.moving = self.first + whole.correlation.structure.layout.size
+        self._gradient: tuple[Array, Array] | None = None
+        self._derivatives: _Derivatives | None = None
+
+    def _assess(self, params: Array, gradient: bool = False, wanted: bool = False) -> Outcome:
+        z = self.standardised(params).z
+        return self.correlation.assess(self.layout.values(params), z, self.criterion, gradient, wanted)
+
+    def _in_params(self, grads: Values) -> Array:
+        return self.layout.loading.T @ self.layout.flatten(grads)
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self._assess(params).dated
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        outcome = self._assess(params, gradient=True)
+        self._gradient = params.copy(), self._in_params(outcome.grads)
+        return float(outcome.dated.sum()) + outcome.penalty, self._gradient[1]
+
+    def starts(self, known: Array) -> list[Array]:
+        """Rank a few scalar dynamics. The reaction that suits a whole matrix falls as the matrix grows."""
+        z, correlation, dist = self.standardised(known).z, self.correlation, self.setup.dist
+        size = len(self.criterion.groups[0]) if self.criterion.groups else correlation.shape.size(self.setup.n)
+        values = correlation.structure.start(z) if np.isnan(known[self.first : self.moving]).any() else {}
+        if dist.block.coefficients:
+            values |= {"nu": np.array([8.0])}
+        is_cheap = z.size * self.setup.n <= _CHEAP
+        reaction = min(0.02, 0.3 / size) * (1 + (correlation.window or 0) / 20)
+        best: dict[float, tuple[float, Array]] = {}
+        failure = None
+        for persistence, times in product(
+            (0.993, 0.96, 0.75) if is_cheap else (0.99, 0.9), (0.4, 1.5) if is_cheap else (0.8,)
+        ):
+            guess = values | correlation.motion.start(min(times * reaction, 0.1), persistence)
+            point = self._feasible(np.where(np.isnan(known), self.layout.nearest(guess), known), np.isnan(known))
+            try:
+                height = self.loglikeobs(point).sum()
+            except InfeasibleError as error:
+                failure = error
+                continue
+            if persistence not in best or height > best[persistence][0]:
+                best[persistence] = height, point
+        if not best:
+            raise InfeasibleError(f"The fit cannot start from these fixed values. {failure}")
+        ranked = [point for _, point in sorted(best.values(), key=lambda pair: -pair[0])]
+        return ranked[: 2 if is_cheap and self.layout.size - self.moving <= _FEW_PARAMETERS else 1]
+
+    def _feasible(self, point: Array, free: Array) -> Array:
+        """Shrink the free coefficients of the dynamics until they leave an intercept beside the fixed ones."""
+        z, stop = self.standardised(point).z, self.layout.size - len(self.setup.dist.block.coefficients)
+        for _ in range(40):
+            values = self.layout.values(point)
+            try:
+                self.correlation.recursion(values, self.correlation.target.levels(values, z))
+                break
+            except InfeasibleError:
+                point[self.moving : stop] *= np.where(free[self.moving : stop], 0.7, 1)
+        return point
+
+    def metric(self, params: Array, free: Array) -> sparse.csr_array:
+        kept, own = free[self.first : self.moving], None
+        if kept.any() and free.sum() > _FEW_PARAMETERS:
+            own = self.correlation.structure.metric(self.layout.values(params), self.standardised(params).z)
+        rest = free if own is None else free & (np.arange(len(free)) >= self.moving)
+        parts = [] if own is None else [own[kept][:, kept]]
+        if rest.any():
+            parts.append(positive_definite(-self._forward_differences(params, np.flatnonzero(rest))))
+        return sparse.csr_array(sparse.block_diag(parts, format="csr"))
+
+    def _forward_differences(self, params: Array, columns: Array) -> Array:
+        """Return a rough Hessian, for half the passes of an exact one."""
+        last = self._gradient
+        here = last[1] if last and np.array_equal(last[0], params) else self.value_and_gradient(params)[1]
+        steps, slopes = step_sizes(params, self.layout.typical), []
+        for j in columns:
+            move = steps * (np.arange(len(params)) == j)
+            try:
+                slopes.append((self.value_and_gradient(params + move)[1] - here) / steps[j])
+            except InfeasibleError:
+                slopes.append((here - self.value_and_gradient(params - move)[1]) / steps[j])
+        return np.array(slopes)[:, columns]
+
+    def _differentiate(self, params: Array, first: int) -> _Derivatives:
+        """Find all that errors and tests need in one sweep over the parameters."""
+        last = self._derivatives
+        if last and last.first == first and np.array_equal(last.params, params):
+            return last
+        nobs, margins = self.setup.nobs, self.whole.margins
+        if (count := len(params) - first) * _DATES_PER_PARAMETER > len(self.dates):
+            raise InferenceError(
+                f"The {len(self.dates):,} dates of the likelihood are too few to judge {count:,} parameters. "
+                "Lower every, or share more coefficients."
+            )
+        evaluation = margins.evaluate(margins.layout.values(params[: self.first]))
+
+        def everything(point: Array) -> Array:
+            outcome = self._assess(point, gradient=True, wanted=True)
+            given = Distances(0.0, evaluation.distance, lambda weight, grads, wanted: outcome.g_z)
+            grads = margins.gradients(replace(evaluation, correlated=given))
+            influence = outcome.grads.get(INFLUENCE, np.zeros(nobs))
+            gradient = self._in_params(grads | outcome.grads)
+            return np.concatenate([outcome.dated, influence - influence.mean(), gradient, grads.get("target", [])])
+
+        slopes = jacobian(everything, params, self.layout.typical, range(first, len(params)))
+        scores, influence, columns, g_target = np.split(slopes, np.cumsum([nobs, nobs, len(params)]))
+        columns[first:] = (columns[first:] + columns[first:].T) / 2
+        correction = self.correlation.innovations(self.layout.values(params), influence)
+        if margins.dynamics.is_targeted:
+            correction += target_influence(margins, params[: self.first]) @ g_target
+        self._derivatives = _Derivatives(params.copy(), first, columns.T, scores, correction)
+        return self._derivatives
+
+    def hessian(self, params: Array, first: int = 0) -> Array:
+        return self._differentiate(params, first).hessian
+
+    def estimating_scores(self, params: Array, first: int = 0) -> Array:
+        derivatives = self._differentiate(params, first)
+        return derivatives.scores + derivatives.correction
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        if self.criterion.groups:
+            raise InferenceError("Outer products misjudge a composite likelihood. Use the default, 'robust'.")
+        return self.whole.score_obs(params, first) * np.isin(np.arange(self.setup.nobs), self.dates)[:, None]

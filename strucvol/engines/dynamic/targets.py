@@ -1,0 +1,138 @@
+"""The levels that a correlation recursion returns to: those of the outer products, and of their negative parts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Setup
+from strucvol.base.parameters import Values
+from strucvol.engines.correlation.constant import ConstantCorrelation, Formed
+from strucvol.engines.correlation.forms import make_structure
+from strucvol.engines.correlation.sample import SampleCorrelation
+from strucvol.engines.dynamic.motion import Motion
+from strucvol.engines.matrix.paths import symmetric
+from strucvol.engines.matrix.recursion import expected_negatives
+from strucvol.engines.variance.correlation import INFLUENCE
+from strucvol.exceptions import InfeasibleError, StrucvolError, check_choice
+from strucvol.kernels.matrix import NEGATIVE, SHOCK, STATE
+from strucvol.kernels.matrix_drivers import own_diagonals, own_diagonals_back
+
+_KEYS = ("correlation", "negatives")
+
+
+class SingularSample(SampleCorrelation):
+    """The sample correlation, for a model that only ever averages it and so needs no full rank."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.shrunk, self.moment_count = setup, False, setup.n * (setup.n - 1) // 2
+        self.notes = [f"The target's {self.moment_count:,} correlations are the sample's. They count in AIC and BIC."]
+
+    def start(self, z: Array) -> Values:
+        return {}
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The three sources at rest. `backward` takes their gradient, and is otherwise as in `Formed`."""
+
+    matrices: Array
+    backward: Callable[[Array, Values, bool], Array | None]
+
+
+def _moments(x: Array, centered: bool) -> Formed:
+    x, count = (x - x.mean(axis=0), len(x) - 1) if centered else (x, len(x))
+
+    def backward(slope: Array, grads: Values, wanted: bool) -> Array | None:
+        if not wanted:
+            return None
+        half = x @ (slope / count)
+        grads[INFLUENCE] = grads.get(INFLUENCE, 0.0) + np.einsum("ti,ti->t", half, x)
+        return 2 * half
+
+    return Formed(x.T @ x / count, backward)
+
+
+class Target:
+    """A constant `structure`, and the mean outer product of the negative parts that goes with it.
+
+    That one is the sample's beside a sample correlation. Beside any other it is what the structure implies, since the
+    sample's would bring back the noise that the structure removes.
+    """
+
+    def __init__(
+        self, setup: Setup, structure: ConstantCorrelation, motion: Motion, corrected: bool, centered: bool = False
+    ) -> None:
+        self.setup, self.structure, self.motion, self.centered = setup, structure, motion, centered
+        self.is_sample = isinstance(structure, SampleCorrelation) and not structure.shrunk
+        if centered and not self.is_sample:
+            raise StrucvolError(
+                "moments='centered' applies to a plain sample target. Drop it, or the formula or shrinkage."
+            )
+        self.is_carried = _KEYS[0] in setup.carried
+        self.is_rescaled = corrected and bool(structure.moment_count) and not self.is_carried
+        self._last: tuple[Array, Array, Levels] | None = None
+
+    @classmethod
+    def from_options(cls, setup: Setup, motion: Motion, options: Mapping[str, Any]) -> "Target":
+        """Read ``formula``, ``shrinkage``, ``corrected`` and ``moments``."""
+        check_choice("moments", moments := options.get("moments", "raw"), ("raw", "centered"))
+        structure = make_structure(options["formula"], setup, shrinkage=options["shrinkage"], as_moments=True)
+        return cls(setup, structure, motion, options.get("corrected", False), moments == "centered")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
+
+    def levels(self, values: Values, z: Array) -> Levels:
+        """Return the levels. The last ones are kept, since a search over the dynamics alone does not move them."""
+        if self.is_rescaled:
+            return self._rescaled(values, z)
+        key = np.concatenate([np.zeros(0), *(values[block.name].ravel() for block in self.structure.blocks)])
+        last = self._last
+        if last is None or last[0] is not z or not np.array_equal(last[1], key):
+            last = self._last = z, key, self._of_series(values, z)
+        return last[2]
+
+    def carried(self, levels: Levels) -> dict[str, Array]:
+        """Return the sample moments among the levels."""
+        return dict(zip(_KEYS, levels.matrices[SHOCK:], strict=True)) if self.structure.moment_count else {}
+
+    def _of_series(self, values: Values, x: Array) -> Levels:
+        if self.is_carried:
+            level, negatives = (self.setup.carried[key] for key in _KEYS)
+            return Levels(np.array([level, level, negatives]), lambda slopes, grads, wanted: None)
+        formed = _moments(x, centered=True) if self.centered else self.structure.form(values, x)
+        level, is_asymmetric = formed.matrix, self.motion.is_asymmetric
+        sampled = _moments(np.minimum(x, 0), self.centered) if is_asymmetric and self.is_sample else None
+        negatives = sampled.matrix if sampled else expected_negatives(level) if is_asymmetric else level
+
+        def backward(slopes: Array, grads: Values, wanted: bool) -> Array | None:
+            slope = slopes[STATE] + slopes[SHOCK]
+            if is_asymmetric and not sampled:
+                slope += slopes[NEGATIVE] * np.arccos(-np.clip(level, -1, 1)) / (2 * np.pi)
+            g_x = formed.backward(symmetric(slope), grads, wanted)
+            g_negative = sampled.backward(symmetric(slopes[NEGATIVE]), grads, wanted) if sampled else None
+            return g_x if g_x is None or g_negative is None else g_x + (x < 0) * g_negative
+
+        return Levels(np.array([level, level, negatives]), backward)
+
+    def _rescaled(self, values: Values, z: Array) -> Levels:
+        """Take the moments of the series that drives the corrected recursion, as Aielli's estimator does."""
+        coefs = self.motion.diagonal_coefs(values)
+        diagonals = own_diagonals(coefs, z)
+        if not (np.isfinite(diagonals) & (diagonals > 0)).all():
+            raise InfeasibleError("The diagonal of the correlation recursion is not positive. Lower its persistence.")
+        roots = np.sqrt(diagonals)
+        inner = self._of_series(values, z * roots)
+
+        def backward(slopes: Array, grads: Values, wanted: bool) -> Array | None:
+            g_x = inner.backward(slopes, grads, True)
+            assert g_x is not None
+            g_z = g_x * roots
+            g_coefs = own_diagonals_back(coefs, z, diagonals, g_x * z / (2 * roots), g_z)
+            self.motion.diagonal_coefs_back(values, g_coefs, grads)
+            return g_z
+
+        return Levels(inner.matrices, backward)

@@ -1,0 +1,70 @@
+"""What DCC, VCC and DECO share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from strucvol.base.estimation import Estimator, estimate
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.results import Results
+from strucvol.engines.correlation.forms import make_structure
+from strucvol.engines.correlation.two_step import TwoStepLikelihood
+from strucvol.engines.dynamic.criteria import Criterion
+from strucvol.engines.dynamic.moving import MovingCorrelation
+from strucvol.engines.dynamic.steps import MovingLikelihood
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.exceptions import InferenceError, StrucvolError
+from strucvol.models._two_step import TwoStepModel
+
+_MOST_JOINT = 30  # assets up to which a structured target is by default estimated with the dynamics
+_USUAL = {"dynamics": "vec", "pairs": "both", "moments": "raw", "method": "two-step"}
+
+
+class MovingModel(TwoStepModel):
+    """GARCH margins with a correlation that follows a matrix recursion."""
+
+    @abstractmethod
+    def _correlation(self, setup: Setup, options: Mapping[str, Any]) -> MovingCorrelation:
+        """Choose the target, the driver and the shape."""
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        if options["method"] != "two-step":
+            raise StrucvolError(f"{type(self).__name__} is estimated in steps. Drop method={options['method']!r}.")
+        for name, allowed in (("corrected", ()), ("targeting", (None,))):
+            if not isinstance(value := options.get(name, False), bool | np.bool_) and value not in allowed:
+                raise StrucvolError(f"{name} must be True or False, not {value!r}.")
+        criterion = Criterion.from_options(setup, options) if "likelihood" in options else Criterion()
+        dynamics, correlation = Dynamics(setup, options), self._correlation(setup, options)
+        if setup.n == 1:
+            alone = TwoStepLikelihood(setup, dynamics, make_structure("1", setup), options["margin_dist"])
+            alone.notes = ["One asset has no correlations, so this is a univariate GARCH model."]
+            return alone
+        targeting = options.get("targeting")
+        if targeting is None:
+            targeting = setup.n > _MOST_JOINT or not criterion.is_full
+        if not targeting and criterion.groups and correlation.structure.blocks:
+            raise StrucvolError(
+                "A composite likelihood sees too little of the target to estimate it. Use targeting=True."
+            )
+        targeting = targeting and not correlation.moment_count
+        return MovingLikelihood(setup, dynamics, correlation, options["margin_dist"], criterion, targeting)
+
+    def _fit(
+        self,
+        start_params: Any,
+        maxiter: int,
+        fixed: Mapping[str, float] | None,
+        cov_type: str,
+        joint_mean: bool,
+        estimator: Estimator = estimate,
+    ) -> Results:
+        likelihood = self._likelihood
+        if isinstance(likelihood, MovingLikelihood) and likelihood.criterion.groups and cov_type in ("hessian", "opg"):
+            raise InferenceError(f"cov_type={cov_type!r} is wrong for a composite likelihood. Use 'robust'.")
+        return super()._fit(start_params, maxiter, fixed, cov_type, joint_mean, estimator)
+
+    def _description(self) -> dict[str, str]:
+        shown = {name: text for name, text in super()._description().items() if _USUAL.get(name) != text}
+        return shown | ({"form": "corrected"} if self._options.get("corrected") else {})

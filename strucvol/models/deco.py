@@ -1,0 +1,88 @@
+"""DECO: Engle and Kelly's dynamic equicorrelation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Setup
+from strucvol.engines.dynamic.motion import Motion
+from strucvol.engines.dynamic.moving import MovingCorrelation
+from strucvol.engines.dynamic.shapes import Equicorrelation
+from strucvol.engines.dynamic.targets import SingularSample, Target
+from strucvol.exceptions import DataError, FormulaError, listing
+from strucvol.models._moving import MovingModel
+from strucvol.structure.formula import parse
+from strucvol.structure.universe import Universe
+
+
+class DECO(MovingModel):
+    """Dynamic equicorrelation: the correlations of `DCC`, averaged over all pairs or over blocks of assets.
+
+    No matrix larger than the number of blocks is factorised, and scalar dynamics allow more assets than dates.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers.
+    formula : str, optional
+        Labels, such as ``"sector"`` or ``"sector:size"``. The assets with all labels equal make a block. There is one
+        correlation inside each block, and one for each pair of blocks. By default all assets make one block.
+    assets : DataFrame, optional
+        Indexed by ticker, with the columns that the formulas use.
+    corr_arch, corr_garch, corr_asym, dynamics, pairs, corrected
+        As in `DCC`. The target is the sample correlation, and the other options are those of `CCC`.
+    """
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        corr_arch: str | Sequence[str] | None = "1",
+        corr_garch: str | Sequence[str] | None = "1",
+        corr_asym: str | Sequence[str] | None = None,
+        dynamics: str = "vec",
+        pairs: str = "both",
+        corrected: bool = False,
+        arch: str | Sequence[str] | None = "by(asset)",
+        garch: str | Sequence[str] | None = "by(asset)",
+        asym: str | Sequence[str] | None = None,
+        weights: Mapping[str, Any] | None = None,
+        intercept: str = "by(asset)",
+        variance_exog: Any = None,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        margin_dist: str = "normal",
+        presample: str = "sample",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(returns, locals())
+
+    def _correlation(self, setup: Setup, options: Mapping[str, Any]) -> MovingCorrelation:
+        motion = Motion(setup, options)
+        shape, corrected = Equicorrelation(_blocks(options["formula"], setup.universe)), bool(options["corrected"])
+        if not motion.is_plain and setup.nobs <= setup.n and not setup.carried:
+            raise DataError(
+                f"With {setup.n:,} assets and only {setup.nobs:,} dates, DECO needs scalar dynamics without asymmetry. "
+                "Use the default corr_arch, corr_garch, corr_asym and dynamics."
+            )
+        return MovingCorrelation(
+            setup, motion, Target(setup, SingularSample(setup), motion, corrected), shape, corrected
+        )
+
+
+def _blocks(formula: str | None, universe: Universe) -> Array:
+    terms = parse("1" if formula is None else formula)
+    for term in terms:
+        if term.by or universe.label_factors(term) != term.factors:
+            raise FormulaError(f"DECO's formula names its blocks, and {term} is no label. Try 'sector' or 'market'.")
+    codes = universe.groups(list(dict.fromkeys(factor for term in terms for factor in term.factors)))[0]
+    if (codes < 0).any():
+        raise DataError(f"{listing(universe.tickers[codes < 0])}: no label for {formula!r}, so no block. Give one.")
+    return codes

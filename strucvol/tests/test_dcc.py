@@ -1,0 +1,159 @@
+"""DCC, VCC and DECO: their criteria against dense versions, rmgarch's results, and what they refuse."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import strucvol as sv
+from strucvol.engines.dynamic import moving
+from strucvol.engines.matrix import density
+from strucvol.inference.differences import jacobian
+from strucvol.tests.conformance import dense, dense_dcc
+from strucvol.tests.conformance.case import sample
+from strucvol.tests.conformance.cases_dcc import moving_sample
+
+SHARED = {"arch": "1", "garch": "1"}
+A, B, G = "corr_arch[own]", "corr_garch[own]", "corr_asym[own]"
+
+
+@pytest.fixture
+def data():
+    return moving_sample().iloc[:900].copy(), sample()[1].copy()
+
+
+def inside(model):
+    """A point at which no term of the dynamics vanishes."""
+    rng, quadratic = np.random.default_rng(0), model._options["dynamics"] == "quadratic"
+    params = pd.Series(model.start_params, model.param_names)
+    for name in params.index[params.index.str.startswith("corr_")]:
+        size = 0.004 if "[own" not in name else 0.7 if name.startswith("corr_garch[") else 0.03
+        params[name] = (size**0.5 if quadratic and size > 0.004 else size) * rng.uniform(0.95, 1)
+    return params
+
+
+SPECIFICATIONS = {
+    "vec": (sv.DCC, None, {"corr_arch": "by(sector)*industry", "corr_garch": "1 + market", "dist": "t"}),
+    "either": (sv.DCC, None, {"corr_arch": "1 + sector:by(asset)", "pairs": "either", "likelihood": "pairs"}),
+    "lags": (sv.DCC, None, {"corr_arch": ["1", "1"], "corr_garch": ["1", "by(size)"], "corrected": True}),
+    "hadamard": (
+        sv.DCC,
+        None,
+        {"corr_arch": "by(asset) + industry", "dynamics": "hadamard", "corrected": True, "block_size": 4, "dist": "t"},
+    ),
+    "quadratic": (
+        sv.DCC,
+        None,
+        {"corr_arch": "by(size) + sector", "corr_asym": "1", "dynamics": "quadratic", "block_size": 4, "every": 2},
+    ),
+    "strides": (sv.DCC, None, {"corr_asym": "1", "every": 7, "dist": "t"}),
+    "strided pairs": (sv.DCC, None, {"likelihood": "pairs", "every": 3, "dist": "t"}),
+    "vcc": (sv.VCC, None, {"corr_arch": "1 + sector", "corr_asym": "1", "window": 9}),
+    "vcc blocks": (sv.VCC, None, {"block_size": 3}),
+    "deco": (sv.DECO, None, {"corr_arch": "1 + market", "corr_asym": "1", "dist": "t"}),
+    "deco blocks": (sv.DECO, "industry", {"corrected": True}),
+    "structured": (sv.DCC, "market + sector", {"corr_asym": "1", "corrected": True}),
+    "structured vcc": (sv.VCC, "sector:by(sector)", {"every": 2}),
+}
+
+
+@pytest.mark.parametrize("name", SPECIFICATIONS)
+def test_criterion_and_its_derivatives_equal_dense_ones(name, data, monkeypatch):
+    monkeypatch.setattr(moving, "_STRIDES_PAY", 0)
+    monkeypatch.setattr(density, "MOST_IN_LANES", 0 if name == "strides" else 600)
+    (kind, formula, options), returns, assets = SPECIFICATIONS[name], data[0].iloc[:120], data[1]
+    model = kind(returns, formula, assets=assets, **SHARED, **options)
+    params, step = inside(model), model._likelihood.second
+    params[["arch[own]", "garch[own]"]] = 0.1, 0.8
+    res, point = model.fix(params), params.to_numpy()
+    z = res.std_resid.to_numpy()
+    matrices = dense_dcc.correlations(kind, formula, assets, options, params, z)
+    assert_allclose(list(res._filtered.correlation.path.matrices()), matrices, atol=1e-11)
+
+    order = np.argsort(returns.columns)
+    groups = np.array_split(order, -(-7 // options.get("block_size", 7)))
+    groups = [order[k : k + 2] for k in range(6)] if options.get("likelihood") == "pairs" else groups
+    expected = sum(dense.log_densities(z[:, g], matrices[:, g][:, :, g], params.get("nu")) for g in groups)
+    assert_allclose(step.loglikeobs(point), expected * (np.arange(120)[::-1] % options.get("every", 1) == 0))
+
+    def slopes(function, first):
+        return jacobian(function, point, 30 * step.layout.typical, range(first, len(point)))
+
+    def own_gradient(x):
+        return step.value_and_gradient(x)[1][step.first :]
+
+    assert_allclose(own_gradient(point), slopes(step.loglikeobs, step.first).sum(axis=0), rtol=1e-5, atol=1e-5)
+    assert_allclose(model.score(point), slopes(model.loglikeobs, 0).sum(axis=0), rtol=1e-5, atol=1e-5)
+    if 2 * (len(point) - step.first) <= len(step.dates):
+        assert_allclose(step.hessian(point, step.first), slopes(own_gradient, 0), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("key", "options"), [("dcc_norm", {}), ("dcc_t", {"dist": "t"}), ("adcc_norm", {"corr_asym": "1"})]
+)
+def test_rmgarch(key, options, load, data_folder):
+    returns, reference = load("ref_dcc")[0], json.loads((data_folder / "ref_dcc" / "reference.json").read_text())[key]
+    coefs, names = reference["marginal_coefs"], {"dcca1": A, "dccb1": B, "dccg1": G, "mshape": "nu"}
+    theirs = {names[name]: value for name, value in reference["stage2"].items()}
+    for ticker in returns:
+        own = {"omega": f"omega[{ticker}]", "alpha1": f"arch[own, {ticker}]", "beta1": f"garch[own, {ticker}]"}
+        theirs |= {ours: coefs[f"[{ticker}].{name}"] for name, ours in own.items()}
+    resid = returns - [coefs[f"[{ticker}].mu"] for ticker in returns]
+
+    # rmgarch's targets are centred moments. Ours differ slightly by default, and most in the negative parts.
+    for moments, tolerance in (("centered", 1e-9), ("raw", 7e-3 if "corr_asym" in options else 3e-3)):
+        res = sv.DCC(resid, mean="zero", moments=moments, **options).fix(theirs)
+        assert_allclose(res.conditional_volatility, reference["sigma"], rtol=1e-9)
+        assert_allclose(dense_dcc.cor(res.conditional_cov(returns.index[-1])), reference["Rlast"], atol=tolerance)
+        assert_allclose(res.forecast(1).corr(1), reference["R1_forecast"], atol=tolerance)
+        held = {name: value for name, value in theirs.items() if name not in names.values()}
+        assert res.model.fit(fixed=held).llf >= res.llf > reference["loglik"] - 0.1
+
+    # rmgarch stops at a local maximum in one margin, so the two steps are compared separately.
+    ours = sv.DCC(returns, **options).fit(joint_mean=True)
+    margins = stats.norm.logpdf(ours.resid, scale=ours.conditional_volatility).sum(axis=0)
+    assert ours.converged
+    assert (margins > stats.norm.logpdf(reference["resid"], scale=reference["sigma"]).sum(axis=0) - 1e-4).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        (sv.DCC, {"corr_arch": None}, "never move"),
+        (sv.DCC, {"dynamics": "bekk"}, "'hadamard'"),
+        (sv.DCC, {"dynamics": "quadratic", "pairs": "either"}, "'vec' only"),
+        (sv.DCC, {"dynamics": "hadamard", "corr_arch": "1 + market"}, "split the assets"),
+        (sv.DCC, {"dynamics": "hadamard", "corr_arch": "1 + ordered(cap)"}, "split the assets"),
+        (sv.DCC, {"corr_arch": "full"}, "by\\(pair\\)"),
+        (sv.DCC, {"likelihood": "full", "every": 3}, "every date"),
+        (sv.DCC, {"likelihood": "pairs", "block_size": 3}, "block_size applies"),
+        (sv.DCC, {"every": 0}, "whole number"),
+        (sv.DCC, {"corrected": "yes"}, "True or False"),
+        (sv.DCC, {"moments": "centered", "shrinkage": "nonlinear"}, "plain sample target"),
+        (sv.VCC, {"window": 6}, "at least 7"),
+        (sv.VCC, {"window": 600}, "1,200 rows"),
+        (sv.DECO, {"formula": "sector:by(asset)"}, "no label"),
+        (sv.DECO, {"formula": "ordered(cap)"}, "no label"),
+    ],
+)
+def test_unsupported_specifications_are_refused(kind, options, message, data):
+    with pytest.raises(sv.StrucvolError, match=message):
+        kind(data[0], assets=data[1], **options)
+
+
+def test_methods_that_are_wrong_for_the_criterion_are_refused(data):
+    model = sv.DCC(data[0], likelihood="pairs", **SHARED)
+    with pytest.raises(sv.StrucvolError, match="in steps"):
+        model.fit(method="joint")
+    with pytest.raises(sv.InferenceError, match="composite"):
+        model.fit(cov_type="hessian")
+    with pytest.raises(sv.InferenceError, match="composite"):
+        model.fit().lm_test(corr_asym="1", kind="opg")
+
+
+def test_one_asset_is_a_garch_model(data):
+    alone, garch = sv.DCC(data[0].iloc[:, :1]).fit(), sv.SEARCH(data[0].iloc[:, :1], "1").fit()
+    assert_allclose(alone.params, garch.params, rtol=1e-5)
