@@ -9,11 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from strucvol.base.estimation import free_directions, staged
-<<<<<<< HEAD
-from strucvol.base.likelihood import FOR_TEST
-=======
-from strucvol.base.likelihood import Likelihood
->>>>>>> 86482b6 (Add GO-GARCH, and SEARCH's other dependences)
+from strucvol.base.likelihood import FOR_TEST, Likelihood
 from strucvol.base.nesting import embed
 from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, warn
 from strucvol.inference.covariance import StageDerivatives, linearise
@@ -48,7 +44,7 @@ def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestRe
     _check(results, kind)
     shown = ", ".join(f"{k}={v!r}" if isinstance(v, str | list) else f"other {k}" for k, v in changes.items())
     null = f"the fitted model is adequate: nothing is gained with {shown}."
-    small, large = results.model._likelihood, results.model._derive(changes)._likelihood
+    small, large = results.model._likelihood, _larger(results, changes)
     test = chi_square_test(f"LM test ({_FORMS[kind]})", null, *_score_test(results, large, kind))
     if idle := large.idle_under(small):
         point = dict(zip(large.layout.names, embed(small, large, results._params).point, strict=True))
@@ -58,17 +54,17 @@ def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestRe
 
 
 def _statistic(results: "Results", changes: Mapping[str, Any], kind: str) -> tuple[float, int]:
-<<<<<<< HEAD
+    return _score_test(results, _larger(results, changes), kind)
+
+
+def _larger(results: "Results", changes: Mapping[str, Any]) -> Likelihood:
     small = results.model._likelihood
     carried = {**small.setup.carried, **small.inherited(), FOR_TEST: np.array(True)}
-    large = results.model._derive(changes, carried=carried)._likelihood
-=======
-    return _score_test(results, results.model._derive(changes)._likelihood, kind)
+    return results.model._derive(changes, carried=carried)._likelihood
 
 
 def _score_test(results: "Results", large: Likelihood, kind: str) -> tuple[float, int]:
     small = results.model._likelihood
->>>>>>> 86482b6 (Add GO-GARCH, and SEARCH's other dependences)
     embedding = embed(small, large, results._params)
     count = large.layout.size - small.layout.size
     if count <= 0:
@@ -79,15 +75,11 @@ def _score_test(results: "Results", large: Likelihood, kind: str) -> tuple[float
             f"{small.setup.nobs:,} dates cannot support a test with {burden:,} {what}: it needs "
             f"{_DATES_PER_SCORE} dates for each. Test fewer terms at once, or against by(sector) in place of by(asset)."
         )
-<<<<<<< HEAD
     flat = sparse.csr_array(large.flat_directions(embedding.point))
-    added = null_space(sparse.vstack([embedding.slopes.T, flat], format="csr"))
+    idle = sparse.eye_array(large.layout.size, format="csr")[np.isin(large.layout.names, large.idle_under(small))]
+    added = null_space(sparse.vstack([embedding.slopes.T, flat, idle], format="csr"))
     if not added.shape[1]:
         raise _NothingAdded("The other model adds nothing that the data could tell from the fitted one.")
-=======
-    idle = sparse.eye_array(large.layout.size, format="csr")[np.isin(large.layout.names, large.idle_under(small))]
-    added = null_space(sparse.vstack([embedding.slopes.T, idle], format="csr"))
->>>>>>> 86482b6 (Add GO-GARCH, and SEARCH's other dependences)
 
     # Each direction is judged by the objective of the stage that would estimate it.
     stages, tested, cross = [], [], []
