@@ -19,6 +19,7 @@ from strucvol.exceptions import (
     StrucvolWarning,
 )
 from strucvol.inference.hypothesis import TestResult
+from strucvol.io.prices import to_returns
 from strucvol.models.ccc import CCC
 from strucvol.models.dcc import DCC
 from strucvol.models.deco import DECO
@@ -58,5 +59,6 @@ __all__ = [
     "backtest",
     "compare",
     "datasets",
+    "to_returns",
     "var_backtest",
 ]

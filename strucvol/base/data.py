@@ -1,5 +1,8 @@
 """Checking returns and regressors, and turning them into clean frames."""
 
+import os
+import re
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -8,17 +11,40 @@ import pandas as pd
 from strucvol._typing import Array
 from strucvol.exceptions import DataError, DataWarning, check_choice, listing, warn
 from strucvol.exceptions import show_date as show_date
+from strucvol.structure.tables import to_pandas
 
 MISSING = ("raise", "drop", "zero")
+_DATES = (pd.DatetimeIndex, pd.PeriodIndex)
+_ISO_DATE = re.compile(r"\d{4}[-/.]\d|\d{8}")
+_OFFSET = r"(?<=\d)\s*(?:Z|[+-]\d\d:?\d\d)$"
+
+
+def dated_table(data: Any) -> Any:
+    """Convert another library's table to pandas. If its rows are only numbered, its one column of dates labels them."""
+    data = to_pandas(data)
+    if isinstance(data, pd.DataFrame) and data.index.name is None and pd.api.types.is_integer_dtype(data.index):
+        others = [k for k, dtype in enumerate(data.dtypes) if not _is_real(dtype)]
+        found = [k for k in others if isinstance(as_dates(pd.Index(data.iloc[:1, k])), _DATES)]
+        if len(found) == 1:
+            rest = np.delete(np.arange(data.shape[1]), found[0])
+            return data.iloc[:, rest].set_axis(pd.Index(data.iloc[:, found[0]]))
+    return data
+
+
+def is_labelled(data: Any) -> bool:
+    """Tell a table with labels from an array."""
+    return isinstance(dated_table(data), pd.DataFrame | pd.Series)
 
 
 def numeric_frame(data: Any, what: str) -> pd.DataFrame:
     """Return a float64 copy of a table of numbers, with ordered and distinct row labels."""
+    data = dated_table(data)
     if isinstance(data, pd.Series):
         data = data.to_frame("y" if data.name is None else data.name)
     elif not isinstance(data, pd.DataFrame):
         if not isinstance(data, np.ndarray | list) or np.ndim(data) not in (1, 2):
-            raise DataError(f"{what} must be a DataFrame with one row per date, not {type(data).__name__}.")
+            hint = " Read a file with strucvol.read_returns." if isinstance(data, str | os.PathLike) else ""
+            raise DataError(f"{what} must be a DataFrame with one row per date, not {type(data).__name__}.{hint}")
         data = pd.DataFrame(data)
     if data.empty:
         raise DataError(f"{what} is empty: it has {data.shape[0]} rows and {data.shape[1]} columns.")
@@ -28,14 +54,14 @@ def numeric_frame(data: Any, what: str) -> pd.DataFrame:
     if not all(_is_real(dtype) for dtype in data.dtypes):
         data = pd.DataFrame({name: _numbers(column, what) for name, column in data.items()}, columns=data.columns)
     values = data.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    frame = pd.DataFrame(values, index=_dates(data.index), columns=data.columns, copy=False)
+    frame = pd.DataFrame(values, index=as_dates(data.index), columns=data.columns, copy=False)
     _check_order(frame.index, what)
     refuse_cells(frame, np.isinf(values), what, "infinite", "A zero price gives an infinite log return: mend the data.")
     return frame
 
 
 def _is_real(dtype: Any) -> bool:
-    return bool(pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype))
+    return dtype.kind in "biuf"
 
 
 def _numbers(column: pd.Series, what: str) -> pd.Series:
@@ -43,23 +69,32 @@ def _numbers(column: pd.Series, what: str) -> pd.Series:
     if _is_real(column.dtype):
         return column
     present = column.dropna()
-    wrong = present[[not isinstance(value, int | float | np.integer | np.floating) for value in present]]
+    wrong = present[[not isinstance(value, int | float | np.integer | np.floating | Decimal) for value in present]]
     if len(wrong):
         raise DataError(
             f"The column {column.name} of {what} holds {wrong.iloc[0]!r} at {show_date(wrong.index[0])}, which is not "
             "a number. Dates belong in the index; convert text with pandas.to_numeric."
         )
-    return pd.to_numeric(column)
+    return column.astype(object).where(column.notna(), np.nan).astype(float)
 
 
-def _dates(index: pd.Index) -> pd.Index:
+def as_dates(index: pd.Index) -> pd.Index:
     """Read ISO dates. Any other text stays as it is, since day and month could be confused."""
-    if index.inferred_type in ("string", "date"):
-        try:
+    if isinstance(index.dtype, pd.CategoricalDtype | pd.ArrowDtype):
+        index = pd.Index(index.tolist(), name=index.name)
+    known = index.dropna() if index.nlevels == 1 else index
+    kind = known.inferred_type
+    if not len(known) or kind not in ("string", "date", "datetime") or not _ISO_DATE.match(str(known[0])):
+        return index
+    try:
+        text = index.map(str, na_action="ignore")
+        if text.str.extract(f"({_OFFSET})", expand=False).nunique() < 2:
             return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"), name=index.name)
-        except ValueError:
-            return index
-    return index
+        # Summer time changes the offset. Daily rows keep their local dates, and others become UTC.
+        local = pd.to_datetime(text.str.replace(_OFFSET, "", regex=True), format="ISO8601")
+        return local if local.normalize().is_unique else pd.to_datetime(text, format="ISO8601", utc=True)
+    except ValueError:
+        return index
 
 
 def _check_order(index: pd.Index, what: str) -> None:
@@ -137,7 +172,7 @@ def check_variation(returns: pd.DataFrame) -> None:
     if trending.any():
         warn(
             f"{listing(returns.columns[trending])}: these look like prices, not returns. "
-            "Convert them with 100 * numpy.log(prices).diff().",
+            "Convert them with strucvol.to_returns(prices).",
             DataWarning,
         )
 
@@ -145,7 +180,7 @@ def check_variation(returns: pd.DataFrame) -> None:
 def regressors(data: Any, dates: pd.Index, what: str) -> pd.DataFrame:
     """Return the rows of a table of regressors for `dates`. An array must have one row for each."""
     frame = numeric_frame(data, what)
-    if not isinstance(data, pd.DataFrame | pd.Series):
+    if not is_labelled(data):
         if len(frame) != len(dates):
             raise DataError(f"{what} has {len(frame):,} rows for {len(dates):,} dates. Pass a DataFrame with dates.")
         frame = frame.set_axis(dates).add_prefix("x")
@@ -165,7 +200,7 @@ def future_regressors(data: Any, columns: pd.Index, steps: int, what: str) -> Ar
         return np.zeros((steps, 0))
     if data is None:
         raise DataError(f"The model has regressors ({listing(columns)}). Pass their next {steps} rows as {what}=.")
-    frame = numeric_frame(data, what)
+    frame = numeric_frame(data := dated_table(data), what)
     if isinstance(data, pd.DataFrame):
         frame = same_columns(frame, columns, what)
     if frame.shape != (steps, len(columns)):
@@ -186,6 +221,10 @@ def same_columns(frame: pd.DataFrame, columns: pd.Index, what: str) -> pd.DataFr
 
 def new_rows(data: Any, sample: pd.DataFrame, what: str, continues: bool) -> pd.DataFrame:
     """Check more rows of a sample's columns. If they continue it, they must come after its last date."""
+    is_foreign = not isinstance(data, pd.DataFrame | pd.Series)
+    data = dated_table(data)
+    if isinstance(data, np.ndarray | list) and np.shape(data) == sample.shape[1:]:
+        data = np.array([data])  # one date
     if isinstance(data, pd.Series) and sample.shape[1] > 1:
         data = data.to_frame().T.infer_objects()  # one date, as from returns.iloc[k]
     frame = numeric_frame(data, what)
@@ -194,8 +233,8 @@ def new_rows(data: Any, sample: pd.DataFrame, what: str, continues: bool) -> pd.
         if frame.shape[1] != sample.shape[1]:
             raise DataError(f"{what} has {frame.shape[1]} columns, but the model has {sample.shape[1]} assets.")
         frame.columns = sample.columns
-        if continues and pd.api.types.is_integer_dtype(sample.index):
-            frame.index = frame.index + last + 1
+    if continues and is_foreign and all(map(pd.api.types.is_integer_dtype, (sample.index, frame.index))):
+        frame.index = frame.index + last + 1
     frame = same_columns(frame, sample.columns, what).rename_axis(
         sample.index.name if sample.index.nlevels == 1 else None
     )

@@ -59,7 +59,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         inputs = {}
         for name in self._DATED_OPTIONS:
             if (table := options.get(name)) is not None:
-                labelled = allow_gaps and isinstance(table, pd.DataFrame | pd.Series)
+                labelled = allow_gaps and data.is_labelled(table)
                 inputs[name] = data.numeric_frame(table, name) if labelled else data.regressors(table, dates, name)
         return inputs
 

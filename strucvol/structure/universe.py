@@ -15,6 +15,7 @@ from strucvol.structure import dated, neighbours
 from strucvol.structure.formula import ASSET, FULL, MARKET, OWN, Factor, Term
 from strucvol.structure.functions import FUNCTIONS, Call
 from strucvol.structure.neighbours import Links
+from strucvol.structure.tables import align_assets
 from strucvol.structure.varying import Shape, VaryingOperator, stacked
 from strucvol.structure.weights import Operator, label_codes
 
@@ -55,7 +56,7 @@ class Universe:
     ) -> None:
         self.tickers, self.dates = tickers, dates
         self.n = len(tickers)
-        self.table = None if assets is None else _align(assets, tickers)
+        self.table = None if assets is None else align_assets(assets, tickers)
         self.notes: list[str] = []
         self.built: dict[str, Operator] = {}
         self.kept = {name: value for name, value in (carried or {}).items() if name.startswith("kept ")}
@@ -382,6 +383,7 @@ def _categorical(values: pd.Series) -> pd.Categorical:
         labels = pd.Categorical(values).remove_unused_categories()
     except TypeError:
         raise DataError(f"The column {values.name!r} must hold one label per asset, such as a string.") from None
+    labels = labels.remove_categories([label for label in labels.categories if not str(label).strip()])
     spellings: dict[str, list[object]] = {}
     for label in labels.categories:
         spellings.setdefault(" ".join(str(label).casefold().split()), []).append(label)
@@ -393,25 +395,3 @@ def _categorical(values: pd.Series) -> pd.Categorical:
                 DataWarning,
             )
     return labels
-
-
-def _align(assets: pd.DataFrame, tickers: pd.Index) -> pd.DataFrame:
-    if isinstance(assets, pd.Series):
-        assets = assets.to_frame()
-    if not isinstance(assets, pd.DataFrame):
-        raise DataError(f"assets must be a DataFrame indexed by ticker, not {type(assets).__name__}.")
-    if not tickers.isin(assets.index).any():
-        holders = [name for name, column in assets.items() if set(map(str, tickers)) <= set(map(str, column))]
-        named = [name for name in holders if str(name).casefold() in ("ticker", "symbol")] or holders
-        if len(named) == 1:
-            assets = assets.set_index(named[0], drop=False)
-    absent = tickers[~tickers.isin(assets.index)]
-    if len(absent):
-        raise DataError(
-            f"assets has no row for {listing(absent)}. Index it by ticker and add the rows, "
-            "or drop those columns from the returns."
-        )
-    used = assets[assets.index.isin(tickers)]
-    if used.index.has_duplicates:
-        raise DataError(f"assets has several rows for {listing(used.index[used.index.duplicated()])}. Keep one each.")
-    return used.reindex(tickers)

@@ -1,7 +1,11 @@
 """Bad input gets an error that names the place and the cure; awkward input gives the clean result."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -32,7 +36,7 @@ def put(value):
         (lambda r: r.iloc[::-1], "not sorted: 2003-01-23 follows 2003-01-24.*sort_index"),
         (lambda r: r.iloc[::-1].set_axis(r.index[::-1].astype(str)), "not sorted"),
         (lambda r: r.iloc[[0, 1, 1, *range(2, 99)]], "several rows for 2000-01-04"),
-        (lambda r: r.reset_index(), "Dates belong in the index"),
+        (lambda r: r.assign(day=r.index), "Dates belong in the index"),
         (lambda r: r.iloc[:15], "15 rows are too few for 37 parameters"),
         (lambda r: r.iloc[:0], "empty"),
         (lambda r: "returns.csv", "must be a DataFrame"),
@@ -71,7 +75,20 @@ def test_bad_options(panel, options, message):
     [
         lambda r: r.astype("Float64"),
         lambda r: r.astype(object),
+        lambda r: r.astype("double[pyarrow]").set_axis(r.index.astype("timestamp[us][pyarrow]")),
+        lambda r: r.set_axis(pd.Index(r.index.date, dtype="date32[pyarrow]")),
+        lambda r: r.map(Decimal),
         lambda r: r.to_numpy(),
+        lambda r: r.reset_index(),
+        lambda r: pl.from_pandas(r.reset_index()),
+        lambda r: pl.from_pandas(r.reset_index(names="day")).with_columns(pl.col("day").cast(pl.Date)).lazy(),
+        lambda r: pl.from_pandas(r.set_axis(r.index.astype(str)).reset_index()),
+        lambda r: pl.from_pandas(r),
+        lambda r: pa.Table.from_pandas(r),
+        lambda r: r.set_axis(range(12), axis=1),
+        lambda r: r.set_axis(r.index.date),
+        lambda r: r.set_axis(pd.CategoricalIndex(r.index.astype(str))),
+        lambda r: r.set_axis(r.index.tz_localize("Europe/Berlin").astype(str)),
         lambda r: r.set_axis(r.index.astype(str)),
         lambda r: r.tz_localize("America/New_York"),
         lambda r: r.to_period("D"),
@@ -84,6 +101,84 @@ def test_other_frames_give_the_clean_result(panel, change):
     assert_allclose(res.params, clean.params, rtol=1e-8)
     assert_allclose(res.conditional_cov(res.model.dates[5]), clean.conditional_cov("2000-01-10"), rtol=1e-8)
     assert "Converged:        yes" in str(res.summary())
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int32", "Int64", "int64[pyarrow]"])
+def test_narrow_and_whole_numbers_are_widened(panel, dtype):
+    points = (100 * panel[0]).round()
+    clean, model = (sv.SEARCH(returns, "market", **SHARED) for returns in (points, points.astype(dtype)))
+    assert model.loglike(clean.start_params) == clean.loglike(clean.start_params)
+
+
+def test_one_series(panel):
+    series = panel[0]["A01"]
+    assert len({sv.SEARCH(one, "1").fit().llf for one in (series, series.to_numpy(), pl.Series(series))}) == 1
+
+
+def test_summer_time_leaves_daily_rows_on_their_dates(panel):
+    text = panel[0].set_axis(panel[0].index.tz_localize("Europe/Berlin").astype(str))
+    assert list(sv.SEARCH(text, "market").dates) == list(panel[0].index)
+
+
+def numbered(assets):
+    return assets.set_axis(range(12))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda r, a: (r, pd.concat([a.iloc[::-1], a.iloc[:2].set_axis(["more", "more"])])),
+        lambda r, a: (r, a.iloc[::-1].reset_index(names="Symbol")),
+        lambda r, a: (r, a.iloc[::-1].reset_index(names="code")),
+        lambda r, a: (r, a.set_index("sector", append=True, drop=False)),
+        lambda r, a: (r, pl.from_pandas(a.reset_index(names="ticker")).reverse()),
+        lambda r, a: (r, a["sector"]),
+        lambda r, a: (r, a.astype({"sector": pd.CategoricalDtype([*sorted(set(a["sector"])), "unused"])})),
+        lambda r, a: (r, a.convert_dtypes(dtype_backend="pyarrow")),
+        lambda r, a: (pd.concat({"Close": r}, axis=1), a),
+        lambda r, a: (r.set_axis(range(12), axis=1), numbered(a).rename(index=str).iloc[::-1]),
+        # The row numbers are the tickers too, but in another order.
+        lambda r, a: (r.to_numpy(), numbered(numbered(a).reset_index(names="ticker").sample(frac=1, random_state=0))),
+    ],
+)
+def test_other_asset_tables_give_the_clean_result(panel, change):
+    clean, model = (sv.SEARCH.from_formula("sector:by(sector)", *data, **SHARED) for data in (panel, change(*panel)))
+    assert model.param_names[:2] == clean.param_names[:2]
+    assert model.loglike(clean.start_params) == pytest.approx(clean.loglike(clean.start_params), rel=1e-12)
+
+
+def test_a_blank_label_is_no_label(panel):
+    returns, assets = panel
+    assets.loc[["A01", "A02"], "sector"] = " "
+    assert list(sv.SEARCH(returns, "sector", assets=assets).weights["sector"].isolates) == ["A01", "A02"]
+
+
+def test_a_ticker_in_another_case_is_pointed_out(panel):
+    with pytest.raises(sv.DataError, match="no row for A03. It has 'a03 '"):
+        sv.SEARCH(panel[0], "sector", assets=panel[1].rename(index={"A03": "a03 "}))
+
+
+def test_polars_regressors_and_new_rows(panel):
+    returns = panel[0].rename_axis("date")
+    exog = pd.DataFrame({"monday": 1.0 * (returns.index.day_of_week == 0)}, index=returns.index)
+    found = []
+    for convert in (pd.DataFrame.copy, lambda frame: pl.from_pandas(frame.reset_index())):
+        res = sv.SEARCH(convert(returns[:700]), "market", exog=convert(exog), **SHARED).fit()
+        found.append(res.append(convert(returns[700:]), exog=convert(exog)).forecast(2, exog=convert(exog[:2])).mean)
+    pd.testing.assert_frame_equal(*found)
+
+
+def test_prices_become_returns():
+    dates = pd.bdate_range("2024-01-01", periods=4)
+    prices = pd.DataFrame({"A": [100, 110, np.nan, 121], "B": [np.nan, 50, 25, np.nan]}, index=dates)
+    simple = pd.DataFrame({"A": [0.1, np.nan, 0.1], "B": [np.nan, -0.5, np.nan]}, index=dates[1:])
+    pd.testing.assert_frame_equal(sv.to_returns(prices, kind="simple", percent=False), simple)
+    pd.testing.assert_frame_equal(sv.to_returns(prices), 100 * np.log1p(simple))
+    pd.testing.assert_series_equal(sv.to_returns(prices["A"]), 100 * np.log1p(simple["A"]))
+    with pytest.raises(sv.DataError, match="not positive for B on 2024-01-03"):
+        sv.to_returns(prices.replace(25, 0))
+    with pytest.raises(sv.DataError, match="not sorted"):
+        sv.to_returns(prices[::-1])
 
 
 def test_the_model_keeps_its_own_copy(panel):

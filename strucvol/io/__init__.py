@@ -1,0 +1,1 @@
+"""Files of returns, of asset tables and of saved results."""
