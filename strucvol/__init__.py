@@ -20,6 +20,7 @@ from strucvol.exceptions import (
 )
 from strucvol.inference.hypothesis import TestResult
 from strucvol.io.prices import to_returns
+from strucvol.models.bekk import BEKK
 from strucvol.models.ccc import CCC
 from strucvol.models.dcc import DCC
 from strucvol.models.deco import DECO
@@ -28,11 +29,13 @@ from strucvol.models.gogarch import GOGARCH
 from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
 from strucvol.models.vcc import VCC
+from strucvol.models.vec import VEC
 from strucvol.structure.labelled import Weights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BEKK",
     "CCC",
     "DCC",
     "DECO",
@@ -41,6 +44,7 @@ __all__ = [
     "OGARCH",
     "SEARCH",
     "VCC",
+    "VEC",
     "Backtest",
     "ConvergenceWarning",
     "DataError",

@@ -46,7 +46,10 @@ def _lifted(design: Design, pairs: str) -> sparse.csr_array:
 
 def _pair_loading(reaches: Array, pairs: str) -> tuple[sparse.csr_array, Array, Array]:
     n = len(reaches)
-    i, j = np.nonzero(np.triu((np.logical_and if pairs == "both" else np.logical_or).outer(reaches, reaches)))
+    if pairs == "either":  # i's neighbours with j, and j's neighbours with i, are different covariances
+        i, j = np.nonzero(np.outer(reaches, np.ones(n)))
+        return sparse.csr_array((np.ones(len(i)), (i * n + j, np.arange(len(i)))), (n * n, len(i))), i, j
+    i, j = np.nonzero(np.triu(np.outer(reaches, reaches)))
     rows, columns = np.append(i * n + j, j * n + i), np.tile(np.arange(len(i)), 2)
     return sparse.csr_array((np.tile(np.where(i == j, 0.5, 1.0), 2), (rows, columns)), (n * n, len(i))), i, j
 
@@ -64,7 +67,7 @@ def _pair_design(terms: list[Term], name: str, origin: tuple, universe: Universe
     lifted, blocks, coefficients = _lifted(base, pairs), [], []
     for k, (key, operator) in enumerate(zip(base.keys, base.operators, strict=True)):
         if key in paired:
-            block, first, second = _pair_loading(operator.has_neighbours, pairs)
+            block, first, second = _pair_loading(operator.has_neighbours, "both" if operator.is_identity else pairs)
             label = paired[key].name
             coefficients += [
                 Coefficient(f"{name}[{label}, {tickers[i]}:{tickers[j]}]", f"{name}[{label}]", True)
@@ -82,6 +85,18 @@ def _pair_design(terms: list[Term], name: str, origin: tuple, universe: Universe
     )
 
 
+def is_by_pair(term: Term, universe: Universe) -> bool:
+    """Tell whether a term asks for a coefficient per pair. A column named ``pair`` comes first."""
+    return PAIR in term.by and (universe.table is None or PAIR.name not in universe.table.columns)
+
+
+def pair_design(terms: list[Term], name: str, origin: tuple, universe: Universe, pairs: str) -> Design:
+    """Build the design of one lag."""
+    if any(is_by_pair(term, universe) for term in terms):
+        return _pair_design(terms, name, origin, universe, pairs)
+    return build_design(unparse(terms), name, universe, origin=origin)
+
+
 def pair_designs(
     formulas: str | Sequence[str] | None, option: str, universe: Universe, pairs: str = "both"
 ) -> dict[str, Design]:
@@ -92,15 +107,10 @@ def pair_designs(
     lags = [parse(formula, option) for formula in (formulas if is_list else [formulas])]  # type: ignore[arg-type]
     if any(FULL in term.factors for terms in lags for term in terms):
         raise FormulaError(f"'full' in {option} is a matrix on assets, which only quadratic forms take. Try by(pair).")
-    is_column = universe.table is not None and PAIR.name in universe.table.columns
-    paired = [not is_column and any(PAIR in term.by for term in terms) for terms in lags]
-    if not any(paired):
+    if not any(is_by_pair(term, universe) for terms in lags for term in terms):
         return lagged_designs(formulas, option, universe)
-    designs: dict[str, Design] = {}
-    for lag, terms in enumerate(lags):
-        name, origin = option if lag == 0 else f"{option}{lag + 1}", (option, lag if is_list else None)
-        if paired[lag]:
-            designs[name] = _pair_design(terms, name, origin, universe, pairs)
-        else:
-            designs[name] = build_design(unparse(terms), name, universe, origin=origin)
-    return designs
+    names = [option if lag == 0 else f"{option}{lag + 1}" for lag in range(len(lags))]
+    return {
+        name: pair_design(terms, name, (option, lag if is_list else None), universe, pairs)
+        for lag, (name, terms) in enumerate(zip(names, lags, strict=True))
+    }

@@ -1,0 +1,130 @@
+"""All the lagged terms of a covariance recursion."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from strucvol._typing import Array
+from strucvol.base.parameters import Block, Values
+from strucvol.engines.covariance.parts import Part, QuadraticPart, UnrestrictedPart
+from strucvol.engines.covariance.roots import Root
+from strucvol.engines.matrix.effects import SOURCES, Effects
+from strucvol.engines.matrix.recursion import MatrixTerm
+from strucvol.kernels.weights import PackedWeights
+
+
+class Lag(NamedTuple):
+    """One formula of ``arch``, ``asym`` or ``garch``."""
+
+    name: str
+    source: int
+    lag: int
+    formula: Any
+    origin: tuple[str, int | None]
+
+
+def written_lags(options: Mapping[str, Any]) -> list[Lag]:
+    """List the formulas of the three options, lag by lag."""
+    lags = []
+    for option, source in SOURCES.items():
+        if isinstance(formulas := options[option], list | tuple):
+            lags += [
+                Lag(f"{option}{k + 1}" if k else option, source, k + 1, formula, (option, k))
+                for k, formula in enumerate(formulas)
+            ]
+        elif formulas is not None:
+            lags.append(Lag(option, source, 1, formulas, (option, None)))
+    return lags
+
+
+class Dynamics(ABC):
+    """The terms of the recursion as a function of the blocks' values.
+
+    Attributes
+    ----------
+    lags : mapping
+        The source and the lag of each option that has parameters, by its name.
+    squared : set of str
+        Those options whose score vanishes where their parameters do.
+    in_vech : set of str
+        Those whose parameters are the entries of a matrix on vech.
+    """
+
+    blocks: Sequence[Block]
+    weights: PackedWeights
+    lags: Mapping[str, tuple[int, int]]
+    squared: set[str]
+    in_vech: frozenset[str] = frozenset()
+    roots: Sequence[Root] = ()
+
+    @abstractmethod
+    def terms(self, values: Values) -> list[MatrixTerm]:
+        """Return the recursion's terms."""
+
+    @abstractmethod
+    def back(self, values: Values, slopes: Sequence[Array]) -> Values:
+        """Return the gradient in each block's values."""
+
+    @abstractmethod
+    def start(self, shares: Sequence[float], cov: Array) -> Values:
+        """Return values at which each source has about its share, given the sample covariance."""
+
+    @abstractmethod
+    def curvatures(self, values: Values, params: Values, gradient: Values, slopes: Sequence[Array]) -> dict[str, Any]:
+        """Return, block by block, the curvature that the information lacks."""
+
+    @abstractmethod
+    def normalisers(self) -> list[Callable[[Values], Values]]:
+        """Return functions that each change some blocks' values to the equivalent ones that are reported."""
+
+    @abstractmethod
+    def factors(self, values: Values) -> dict[str, Array] | None:
+        """Return the matrices A of a BEKK model by name, or None if the terms are not all ``A Y A'``."""
+
+    def share_of(self, name: str, shares: Sequence[float]) -> float:
+        """Divide a source's share among its lags, the first of which gets most."""
+        source, lag = self.lags[name]
+        lags = sorted(own for other, own in self.lags.values() if other == source)
+        return shares[source] * 0.3 ** lags.index(lag) / sum(0.3**k for k in range(len(lags)))
+
+
+class FormulaDynamics(Dynamics):
+    """Terms that formulas on the assets describe."""
+
+    def __init__(self, parts: Sequence[Part], n: int) -> None:
+        self.blocks = [part.block for part in parts]
+        self.parts = [part for part in parts if part.block.coefficients]
+        self.effects = Effects(self.parts, n)
+        self.weights = self.effects.weights
+        self.lags = {part.option: (part.source, part.lag) for part in self.parts}
+        self.squared = {part.option for part in self.parts if part.is_squared}
+        self.in_vech = frozenset(part.option for part in self.parts if isinstance(part, UnrestrictedPart))
+        self.roots = [part.root for part in self.parts if part.root]
+
+    def terms(self, values: Values) -> list[MatrixTerm]:
+        return self.effects.terms(values)
+
+    def back(self, values: Values, slopes: Sequence[Array]) -> Values:
+        return self.effects.back(values, slopes)
+
+    def start(self, shares: Sequence[float], cov: Array) -> Values:
+        return {part.name: part.start(self.share_of(part.option, shares)) for part in self.parts}
+
+    def curvatures(self, values: Values, params: Values, gradient: Values, slopes: Sequence[Array]) -> dict[str, Any]:
+        curvatures, first = {}, 0
+        for part in self.parts:
+            curvatures[part.name] = part.curvature(params[part.name], gradient[part.name], iter(slopes[first:]))
+            first += len(part.terms(values[part.name], 0))
+        return curvatures
+
+    def normalisers(self) -> list[Callable[[Values], Values]]:
+        def normalise(part: Part, values: Values) -> Values:
+            return {part.name: part.normalised(values[part.name])}
+
+        return [partial(normalise, part) for part in self.parts]
+
+    def factors(self, values: Values) -> dict[str, Array] | None:
+        if not all(isinstance(part, QuadraticPart) for part in self.parts):
+            return None
+        return {part.name: part.design.dense(values[part.name]) for part in self.parts}

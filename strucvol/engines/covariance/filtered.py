@@ -1,0 +1,136 @@
+"""A covariance recursion over its sample, and beyond."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import linalg
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Filtered, Findings
+from strucvol.base.parameters import Values
+from strucvol.base.paths import CovariancePath
+from strucvol.engines.covariance.levels import levels, long_run
+from strucvol.engines.covariance.wall import FLOOR
+from strucvol.engines.matrix.density import Density, cholesky
+from strucvol.engines.matrix.paths import ForecastPath, SamplePath, symmetric
+from strucvol.engines.matrix.recursion import EXPECTED_SHARE, expected_negatives
+from strucvol.exceptions import StrucvolError, listing
+from strucvol.kernels.matrix import ELEMENTWISE
+
+if TYPE_CHECKING:
+    from strucvol.engines.covariance.likelihood import CovarianceLikelihood
+
+_COLLAPSE = 1e-3  # of an asset's variance given the others, as a share of its usual value
+
+
+def _in_units(unit: Array, states: Array) -> Array:
+    return symmetric(states) * unit
+
+
+def _expected(cov: Array) -> tuple[Array, Array]:
+    return cov, expected_negatives(cov)
+
+
+class FilteredCovariances(Filtered):
+    """Holds no matrices, but checks on creation that every date's is positive definite."""
+
+    def __init__(self, likelihood: "CovarianceLikelihood", values: Values) -> None:
+        self.likelihood, self.values, self.scale = likelihood, values, likelihood.setup.scale
+        self.recursion, self.resid = likelihood.build(values)
+        self.unit = np.outer(self.scale, self.scale)
+        self._finish = partial(_in_units, self.unit)
+        self._whitened = Density(self.resid).run(self.recursion, self.resid).whitened
+
+    @property
+    def path(self) -> CovariancePath:
+        return SamplePath(self.recursion, self.resid, self._finish)
+
+    def whitened(self) -> Array:
+        return self._whitened
+
+    def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
+        return ForecastPath(self.recursion.cursor(self.resid, expected=True), steps, _expected, self._finish)
+
+    def simulate(
+        self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]
+    ) -> Array:
+        if burn:
+            cursor = replace(self.recursion, before=levels(self._long_run)).cursor(None, paths)
+        else:
+            cursor = self.recursion.cursor(self.resid, paths)
+        shocks = np.empty((burn + steps, paths, self.recursion.n))
+        for step, shock in enumerate(shocks, start=1 - burn):
+            factors = cholesky(cursor.next(), "covariance", f"at step {step} of a simulated path")
+            shock[:] = np.einsum("pij,pj->pi", factors, draw())
+            cursor.push(shock)
+        return shocks * self.scale
+
+    @cached_property
+    def _persistence(self) -> float:
+        return self.recursion.persistence()
+
+    def persistence(self) -> float:
+        return self._persistence
+
+    def own_persistence(self) -> Array | None:
+        dynamics = self.likelihood.dynamics
+        factors = dynamics.factors(self.values)
+        if factors is not None and factors.keys() == dynamics.lags.keys():
+            own = [EXPECTED_SHARE[dynamics.lags[name][0]] * np.diag(factor) ** 2 for name, factor in factors.items()]
+        else:
+            ones, terms = np.ones(self.unit.shape), self.recursion.terms
+            own = [
+                EXPECTED_SHARE[term.source] * np.diag(term.coef * ones) for term in terms if term.kind == ELEMENTWISE
+            ]
+        return np.sum(own, axis=0) if own else None
+
+    @cached_property
+    def _long_run(self) -> Array:
+        target = self.likelihood.target(self.resid)
+        cov = long_run(self.recursion) if target is None else target
+        cholesky(cov, "covariance", "in the long run")
+        return cov
+
+    def long_run_cov(self) -> Array:
+        return self._long_run * self.unit
+
+    def carried(self) -> dict[str, Array]:
+        target = self.likelihood.target(self.resid)
+        return {"start_cov": self.recursion.before[0]} | ({} if target is None else {"target": target})
+
+    def findings(self) -> Findings:
+        findings = Findings()
+        cov = self.resid.T @ self.resid / len(self.resid)
+        target = self.likelihood.target(self.resid)
+        if target is not None or len(cov) < len(self.resid):
+            roots = linalg.eigvalsh(self.recursion.intercept, cov if target is None else target)
+            if flat := int((roots < 1.01 * FLOOR).sum()):
+                findings.notes.append(
+                    f"The intercept is on the edge of positive definiteness in {flat} direction{'s' * (flat > 1)}. "
+                    "Errors and tests take that as given."
+                )
+        if self._persistence >= 1:
+            findings.problems.append(
+                f"The persistence is {self._persistence:.6f}, so forecasts grow without limit. Use "
+                "intercept='target', or share the coefficients among more assets."
+            )
+        else:
+            try:
+                self.long_run_cov()
+            except StrucvolError as error:
+                findings.problems.append(f"Distant forecasts will be refused. {error}")
+        if collapsed := self._collapsed():
+            findings.problems.append(
+                f"On some date the variance of {listing(collapsed)}, given the other assets, is below {_COLLAPSE:g} of "
+                "its median, which inflates the likelihood. Look for stale prices, or use fewer coefficients."
+            )
+        return findings
+
+    def _collapsed(self) -> list[str]:
+        chunks = self.recursion.chunks(self.resid)
+        precisions = np.vstack([np.einsum("tii->ti", np.linalg.inv(covs)).copy() for _, covs in chunks])
+        collapsed = precisions.max(axis=0) * _COLLAPSE > np.median(precisions, axis=0)
+        return list(self.likelihood.setup.universe.tickers[collapsed])

@@ -1,0 +1,98 @@
+"""The way to the maximum: easier climbs first, and signs normalised last."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base import estimation
+from strucvol.base.estimation import StageReport, climb
+from strucvol.base.likelihood import Likelihood
+from strucvol.engines.covariance.factors import FactorDynamics
+from strucvol.engines.covariance.likelihood import CovarianceLikelihood
+from strucvol.engines.covariance.targeting import TargetedLikelihood
+from strucvol.engines.covariance.wall import STIFFNESSES, Wall
+from strucvol.exceptions import InfeasibleError
+
+_ROUGH_GAIN = 1e-3
+
+
+def estimate(
+    likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int
+) -> tuple[Array, list[StageReport]]:
+    """Estimate a covariance recursion. The climbs share `maxiter`."""
+    assert isinstance(likelihood, CovarianceLikelihood)
+    free, spent = np.isnan(fixed), 0
+    if not free.any():
+        return estimation.estimate(likelihood, start, fixed, maxiter)
+    point = np.where(free, likelihood.starts(fixed)[0] if start is None else start, fixed)
+    try:
+        if isinstance(likelihood.dynamics, FactorDynamics) and free.all() and start is None:
+            point, spent = _factor_start(likelihood, likelihood.dynamics, point, maxiter)
+        if isinstance(likelihood, TargetedLikelihood):
+            point, iterations = _approach_wall(likelihood, point, free, maxiter - spent)
+            spent += iterations
+    except InfeasibleError as error:
+        raise InfeasibleError(f"The fit cannot start from these start_params and fixed values. {error}") from None
+    params, reports = estimation.estimate(likelihood, point, fixed, maxiter - spent)
+    reports = [replace(report, iterations=report.iterations + spent) for report in reports]
+    return _normalised(likelihood, params, free), reports
+
+
+def _factor_start(
+    likelihood: CovarianceLikelihood, tight: FactorDynamics, point: Array, maxiter: int
+) -> tuple[Array, int]:
+    """Fit with a target first, from several portfolios, since local maxima abound.
+
+    With C free, the long run hangs on the weights, and the way is a curved valley.
+    """
+    loose = tight.loosened()
+    easier = TargetedLikelihood(likelihood.setup, loose, likelihood.presample)
+    values = likelihood.layout.values(point)
+    resid = likelihood.build(values)[1]
+    free, ends = np.ones(easier.layout.size, bool), []
+    for portfolios in loose.portfolios(resid.T @ resid / len(resid)):
+        ends.append(_approach_wall(easier, easier.layout.nearest(values | portfolios), free, maxiter // 2))
+    end, spent = max(ends, key=lambda outcome: easier.loglikeobs(outcome[0]).sum())
+    values = easier.layout.values(end)
+    values |= likelihood.intercept.start(easier.build(values)[0].intercept) | tight.packed(loose.vectors(values))
+    return likelihood.layout.nearest(values), spent
+
+
+def _approach_wall(likelihood: TargetedLikelihood, point: Array, free: Array, maxiter: int) -> tuple[Array, int]:
+    point, spent = point.copy(), 0
+    for stiffness in STIFFNESSES:
+        easier = likelihood.behind(Wall(stiffness * likelihood.setup.nobs, is_strict=False))
+        optimum = climb(easier, point, free, maxiter - spent, _ROUGH_GAIN)
+        point[free], spent = optimum.x, spent + optimum.iterations
+        if not easier.pressed(point):
+            break
+    return _inside_wall(likelihood, point, free), spent
+
+
+def _inside_wall(likelihood: TargetedLikelihood, point: Array, free: Array) -> Array:
+    """Weaken the dynamics until the last climb can start, which is needed if the earlier ones were cut short."""
+    moves = np.zeros(len(point), bool)
+    for block in likelihood.dynamics.blocks:
+        moves[likelihood.layout.param_slices[block.name]] = not block.name.startswith("factor_")
+    for share in (0.0, *np.logspace(-7, -0.5, 14)):
+        weaker = np.where(moves & free, (1 - share) * point, point)
+        try:
+            likelihood.build(likelihood.layout.values(weaker))
+        except InfeasibleError:
+            continue
+        return weaker
+    return point
+
+
+def _normalised(likelihood: CovarianceLikelihood, params: Array, free: Array) -> Array:
+    """Apply each normalisation that leaves the fixed parameters alone."""
+    layout = likelihood.layout
+    for normalise in likelihood.dynamics.normalisers():
+        values, other = layout.values(params), params.copy()
+        for name, changed in normalise(values).items():
+            if not np.array_equal(changed, values[name]):
+                other[layout.param_slices[name]] = layout.nearest({name: changed})[layout.param_slices[name]]
+        if np.allclose(other[~free], params[~free], rtol=1e-12, atol=0):
+            params = np.where(free, other, params)
+    return params

@@ -1,0 +1,204 @@
+"""The likelihood of a recursion on the covariance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.parameters import Layout, Values
+from strucvol.base.quadratic import positive_definite
+from strucvol.engines.covariance.dynamics import Dynamics
+from strucvol.engines.covariance.filtered import FilteredCovariances
+from strucvol.engines.covariance.intercepts import FreeIntercept, Intercept
+from strucvol.engines.covariance.levels import Tangent, levels, vech_matrix
+from strucvol.engines.matrix.density import Density, TailRule
+from strucvol.engines.matrix.information import information
+from strucvol.engines.matrix.paths import symmetric
+from strucvol.engines.matrix.recursion import Recursion, Slopes
+from strucvol.exceptions import DataError, InfeasibleError, check_choice, listing
+from strucvol.inference.differences import jacobian, step_sizes
+from strucvol.inference.subspaces import definite_part
+
+# The shares of the state, the shock and its negative part to start from.
+_STARTS = ((0.98, 0.012, 0.008), (0.95, 0.03, 0.02), (0.88, 0.06, 0.04), (0.6, 0.15, 0.08), (0.2, 0.002, 0.002))
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """One backward pass: the gradients in the blocks' values, and in the recursion that they make."""
+
+    value: float
+    grads: Values
+    slopes: Slopes
+    distance: Array
+
+
+class CovarianceLikelihood(Likelihood):
+    """``H[t] = C + dynamics`` for the residuals in standardised units."""
+
+    def __init__(self, setup: Setup, dynamics: Dynamics, intercept: Intercept, presample: str) -> None:
+        check_choice("presample", presample, ("sample", "backcast", "lagged"))
+        self.setup, self.dynamics, self.intercept, self.presample = setup, dynamics, intercept, presample
+        self.layout = Layout([setup.mean.block, *intercept.blocks, *dynamics.blocks, setup.dist.block])
+        self.notes = intercept.notes
+        decay = 0.94 ** np.arange(min(75, setup.nobs)) if presample == "backcast" else np.ones(setup.nobs)
+        self._start_weights = decay / decay.sum()
+        self._log_scale = float(np.log(setup.scale).sum())
+        if not setup.carried or (presample == "sample" and "start_cov" not in setup.carried):
+            self._check_rank()
+
+    def _check_rank(self) -> None:
+        nobs, n = self.setup.nobs, self.setup.n
+        if nobs <= n:
+            raise DataError(
+                f"{nobs:,} rows are too few for the covariance of {n:,} assets: more than {n:,} are needed. Add rows, "
+                "or continue a fitted sample with append."
+            )
+        entangled = definite_part(self._held_resid.T @ self._held_resid)[1]
+        if entangled.any():
+            raise DataError(
+                f"The returns of {listing(self.setup.universe.tickers[entangled])} are collinear. Drop one."
+            )
+
+    @cached_property
+    def _held_resid(self) -> Array:
+        return self.setup.mean.held_resid / self.setup.scale
+
+    @cached_property
+    def _held_before(self) -> Array:
+        return self._before(self._held_resid)
+
+    def _before(self, resid: Array) -> Array:
+        first = resid[: len(self._start_weights)]
+        cov = self.setup.carried.get("start_cov")
+        cov = symmetric((first.T * self._start_weights) @ first) if cov is None else cov
+        if not np.diag(cov).all():
+            culprits = listing(self.setup.universe.tickers[np.diag(cov) == 0])
+            raise DataError(f"The first returns of {culprits} are all zero. Use presample='sample'.")
+        return levels(cov)
+
+    def build(self, values: Values) -> tuple[Recursion, Array]:
+        """Return the recursion and the residuals that drive it."""
+        mean, dynamics = self.setup.mean, self.dynamics
+        resid = mean.resid(values["mean"]) / self.setup.scale if mean.joint else self._held_resid
+        before = self._before(resid) if mean.joint else self._held_before
+        bare = Recursion(dynamics.terms(values), dynamics.weights, before[0], before, self.presample == "sample")
+        return replace(bare, intercept=self._constant(values, bare, resid)), resid
+
+    def _constant(self, values: Values, bare: Recursion, resid: Array) -> Array:
+        return self.intercept.matrix(values)
+
+    def _constant_back(self, values: Values, recursion: Recursion, resid: Array, slopes: Slopes) -> Values:
+        return self.intercept.back(values, slopes.intercept)
+
+    def _densities(self, values: Values, density: Density) -> Array:
+        densities = self.setup.dist.log_density(values, density.distance) - density.log_det / 2 - self._log_scale
+        if not np.isfinite(densities).all():
+            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        return densities
+
+    def loglikeobs(self, params: Array) -> Array:
+        recursion, resid = self.build(values := self.layout.values(params))
+        return self._densities(values, Density(resid).run(recursion, resid))
+
+    def gradient(self, params: Array) -> Gradient:
+        """Run the forward and the backward pass."""
+        setup, values = self.setup, self.layout.values(params)
+        recursion, resid = self.build(values)
+        density = Density(resid, rule=TailRule.of(setup.dist, values))
+        slopes = recursion.gradient(resid, density)
+        value = float(self._densities(values, density).sum())
+        slopes.intercept = symmetric(slopes.intercept)
+        grads = self._constant_back(values, recursion, resid, slopes)
+        grads |= self.dynamics.back(values, slopes.terms) | setup.dist.gradient(values, density.distance)
+        if setup.mean.joint:
+            g_resid, weights = slopes.driver + density.g_shocks, self._start_weights[:, None]
+            if "start_cov" not in setup.carried:
+                g_start = Tangent(recursion.before[0]).back(slopes.before)
+                g_resid[: len(weights)] += 2 * weights * resid[: len(weights)] @ g_start
+            grads["mean"] = -(setup.mean.products(g_resid) / setup.scale).ravel()
+        return Gradient(value + float(grads.pop("penalty", 0.0)), grads, slopes, density.distance)
+
+    def in_params(self, grads: Values) -> Array:
+        """Take a gradient in the blocks' values to the parameters."""
+        return self.layout.loading.T @ self.layout.flatten(grads)
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        gradient = self.gradient(params)
+        return gradient.value, self.in_params(gradient.grads)
+
+    def _curvature(self, params: Array, free: Array) -> Array:
+        """Return the expected information, and what it lacks where a parameter's square or a root goes to zero."""
+        layout, gradient, values = self.layout, self.gradient(params), self.layout.values(params)
+        slices, total = layout.param_slices, np.zeros((layout.size,) * 2)
+        columns, nu = (
+            np.flatnonzero(free[: slices["nu"].start]),
+            float(values["nu"][0]) if values["nu"].size else np.inf,
+        )
+        if len(columns):
+            steps = step_sizes(params, layout.typical) / 10
+            total[np.ix_(columns, columns)] = information(
+                lambda x: self.build(layout.values(x)), params, steps, columns, nu
+            )
+        if np.isfinite(nu):
+            bend = jacobian(
+                lambda x: self.setup.dist.gradient({"nu": x}, gradient.distance)["nu"], values["nu"], np.ones(1), [0]
+            )
+            total[-1, -1] = abs(bend[0, 0])
+        by_block = [{name: x[own] for name, own in slices.items()} for x in (params, self.in_params(gradient.grads))]
+        extra = self.dynamics.curvatures(values, by_block[0], by_block[1], gradient.slopes.terms)
+        for name, curvature in (extra | self.intercept.curvatures(gradient.slopes.intercept)).items():
+            total[slices[name], slices[name]] += curvature
+        return total[np.ix_(free, free)]
+
+    def metric(self, params: Array, free: Array) -> sparse.csr_array:
+        return sparse.csr_array(positive_definite(self._curvature(params, free), floor=1e-11))
+
+    def starts(self, known: Array) -> list[Array]:
+        """Return the best of a few points at which the model is scalar, with the sample's covariance as its mean."""
+        resid, mean, dynamics = self._held_resid, self.setup.mean, self.dynamics
+        cov, best, height = resid.T @ resid / len(resid), None, -np.inf
+        for shares in _STARTS:
+            guess = {**dynamics.start(shares, cov), "mean": mean.held.ravel()[: len(mean.block.coefficients)]}
+            guess["nu"] = np.array(8.0)
+            values = self.layout.values(np.where(np.isnan(known), self.layout.nearest(guess), known))
+            rest = cov - Recursion(dynamics.terms(values), dynamics.weights, cov, levels(cov)).response(levels(cov))
+            if not (np.linalg.eigvalsh(rest - 1e-4 * cov) > 0).all():
+                rest = (1 - shares[0] - shares[1]) * cov
+            point = np.where(np.isnan(known), self.layout.nearest(values | self.intercept.start(rest)), known)
+            try:
+                value = self.loglikeobs(point).sum()
+            except InfeasibleError:
+                value = -np.inf
+            if value >= height:
+                best, height = point, value
+        assert best is not None
+        return [best]
+
+    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
+        point = params.copy()
+        for root in [*self.intercept.roots, *self.dynamics.roots]:
+            own = self.layout.param_slices[root.name]
+            if free[own].all() and (entries := root.reflected(params[own])) is not None:
+                point[own] = entries
+        return None if np.array_equal(point, params) else point
+
+    def embed(self, smaller: Likelihood, values: Values) -> Values:
+        if not isinstance(smaller, CovarianceLikelihood):
+            return {}
+        embedded: Values = {}
+        if isinstance(self.intercept, FreeIntercept) and "omega" in values:
+            embedded |= self.intercept.start(smaller.intercept.matrix(values))
+        for name in self.dynamics.in_vech & smaller.dynamics.lags.keys():
+            embedded[name] = vech_matrix(smaller.build(values)[0], *smaller.dynamics.lags[name]).ravel()
+        return embedded
+
+    def filter(self, params: Array) -> Filtered:
+        return FilteredCovariances(self, self.layout.values(params))
+
+    def target(self, resid: Array) -> Array | None:
+        """Return the long-run covariance, if that is what sets the intercept."""
+        return None

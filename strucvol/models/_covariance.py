@@ -1,0 +1,188 @@
+"""What BEKK and VEC share: the intercept, the way to the maximum, and results with coefficient matrices."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from strucvol.base.estimation import Estimator
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.base.results import Results
+from strucvol.engines.covariance import fitting
+from strucvol.engines.covariance.dynamics import Dynamics, written_lags
+from strucvol.engines.covariance.filtered import FilteredCovariances
+from strucvol.engines.covariance.intercepts import FreeIntercept, Intercept, SpatialIntercept
+from strucvol.engines.covariance.levels import vech_matrix
+from strucvol.engines.covariance.likelihood import CovarianceLikelihood
+from strucvol.engines.covariance.parts import pair_labels
+from strucvol.engines.covariance.targeting import TargetedLikelihood
+from strucvol.engines.matrix.limits import check_size
+from strucvol.exceptions import FormulaError, InferenceError, StrucvolError, check_choice, listing
+from strucvol.inference.hypothesis import TestResult
+from strucvol.kernels.matrix import STATE
+from strucvol.structure.formula import FULL, MARKET, Term, parse, unparse
+from strucvol.structure.universe import Universe
+
+_MOST_VECH_ASSETS = 60
+
+
+class CovarianceResults(Results):
+    """The results of a BEKK or VEC model."""
+
+    model: "CovarianceModel"
+
+    def matrices(self, vech: bool = False) -> dict[str, pd.DataFrame]:
+        """Return the recursion's coefficient matrices, labelled and in the units of the returns.
+
+        Parameters
+        ----------
+        vech : bool
+            Give each lag as the matrix that multiplies vech of its source, with pairs ``"A:B"`` as labels. A VEC
+            model has no other form, and always gives this one.
+
+        Returns
+        -------
+        dict of DataFrame
+            ``"intercept"`` is C, tickers x tickers. ``"arch"``, ``"asym"``, ``"garch"``, ``"arch2"`` and so on are the
+            A of each ``A Y A'``; a row is the asset affected. With factors the keys are ``"arch[f1]"`` and so on.
+        """
+        filtered, universe = self._filtered, self.model._setup.universe
+        assert isinstance(filtered, FilteredCovariances)
+        dynamics, scale = filtered.likelihood.dynamics, filtered.scale
+        tables = {"intercept": self._by_pair(filtered.recursion.intercept * filtered.unit)}
+        factors = None if vech else dynamics.factors(self._values)
+        if factors is not None:
+            return tables | {name: self._by_pair(scale[:, None] * a / scale) for name, a in factors.items()}
+        if universe.n > _MOST_VECH_ASSETS:
+            raise StrucvolError(
+                f"The vech form of {universe.n:,} assets has {universe.n * (universe.n + 1) // 2:,} rows and columns; "
+                f"the limit is {_MOST_VECH_ASSETS} assets. Read the coefficients from params."
+            )
+        labels, unit = pair_labels(universe.names), filtered.unit[np.triu_indices(universe.n)]
+        for name, place in dynamics.lags.items():
+            tables[name] = pd.DataFrame(unit[:, None] * vech_matrix(filtered.recursion, *place) / unit, labels, labels)
+        return tables
+
+    def lm_test(self, formula: str | None = None, *, kind: str = "robust", **options: Any) -> TestResult:
+        small, large = self.model._likelihood.dynamics, self.model._derive(options)._likelihood.dynamics
+        if options.get("factors", self.model._options.get("factors")) != self.model._options.get("factors"):
+            raise InferenceError("No score test applies to the number of factors. Fit both models, and compare bic.")
+        if new := sorted(large.squared - set(small.lags)):
+            raise InferenceError(
+                f"The coefficients of {listing(new)} enter as squares, so their score is zero wherever they are, and "
+                "no score test applies. Fit both models, or test in VEC, whose coefficients enter linearly."
+            )
+        return super().lm_test(formula, kind=kind, **options)
+
+    lm_test.__doc__ = Results.lm_test.__doc__
+
+    def test_search_effects(self, kind: str = "robust") -> TestResult:
+        """Test the null of no spillovers, that each covariance depends on its own past only.
+
+        A model with spillovers is fitted again without them, with the same intercept, and tested against its own. One
+        without is tested against ``"market"`` in the first lags of ``arch`` and ``garch``. `kind` is as in `lm_test`.
+        """
+        check_choice("kind", kind, ("robust", "opg"))
+        own, spillovers = self.model._without_structure()
+        null = self.model._derive(own, carried={}).fit() if own else self
+        outcome = null.lm_test(kind=kind, **spillovers)
+        words = "there are no spillovers: each covariance depends on its own past only."
+        return replace(outcome, name=outcome.name.replace("LM test", "LM test for spillovers"), null=words)
+
+
+class CovarianceModel(VolatilityModel):
+    """``H[t] = C + lagged terms``. A subclass says what the terms are."""
+
+    _results_class = CovarianceResults
+    _likelihood: CovarianceLikelihood
+    _STRUCTURED: str  # dynamics to suggest for many assets
+    _OWN_OF_FULL: str  # what is left of "full" without spillovers
+
+    @abstractmethod
+    def _dynamics(self, universe: Universe, options: Mapping[str, Any]) -> Dynamics:
+        """Choose the lagged terms."""
+
+    @abstractmethod
+    def _unrestricted(self, terms: list[Term], universe: Universe, options: Mapping[str, Any]) -> int:
+        """Count one lag's parameters of the kind that grows faster than the number of assets."""
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        universe, formula, sharing = setup.universe, options["formula"], options["intercept"]
+        terms = [Term((FULL,))] if formula is None else parse(formula)
+        is_free, is_targeted = (
+            any(term.factors == (FULL,) for term in terms),
+            isinstance(sharing, str) and sharing == "target",
+        )
+        if is_targeted and not is_free:
+            raise FormulaError(
+                f"intercept='target' sets the whole intercept, so the formula {formula!r} would have no effect. "
+                "Leave out one of the two."
+            )
+        if is_free and not is_targeted and not (isinstance(sharing, str) and sharing == "by(asset)"):
+            raise FormulaError(
+                f"intercept={sharing!r} must be 'target' or 'by(asset)' for an unrestricted intercept. To share omega, "
+                "give a formula such as 'market + sector'."
+            )
+        counts = {"the intercept": setup.n * (setup.n + 1) // 2 * (is_free and not is_targeted)}
+        for lag in written_lags(options):
+            counts[lag.name] = self._unrestricted(parse(lag.formula, lag.origin[0]), universe, options)
+        check_size(
+            counts,
+            setup.n,
+            f"{type(self).__name__}.from_formula('market + sector', returns, assets, {self._STRUCTURED}), or "
+            "arch='1', garch='1' with intercept='target'",
+        )
+        dynamics = self._dynamics(universe, options)
+        if dynamics.lags and all(source == STATE for source, _ in dynamics.lags.values()):
+            raise FormulaError("Without arch or asym no shock moves the covariance, so garch is idle. Use garch=None.")
+        if options.get("factors") and not dynamics.lags:
+            raise FormulaError("Factors need lagged shocks. Use arch='by(asset)'.")
+        if is_targeted:
+            return TargetedLikelihood(setup, dynamics, options["presample"])
+        intercept: Intercept = (
+            FreeIntercept(setup)
+            if is_free and setup.n > 1
+            else SpatialIntercept(setup, "1" if is_free else formula, sharing)
+        )
+        return CovarianceLikelihood(setup, dynamics, intercept, options["presample"])
+
+    def _fit(
+        self,
+        start_params: Any,
+        maxiter: int,
+        fixed: Mapping[str, float] | None,
+        cov_type: str,
+        joint_mean: bool,
+        estimator: Estimator = fitting.estimate,
+    ) -> Results:
+        return super()._fit(start_params, maxiter, fixed, cov_type, joint_mean, estimator)
+
+    def _description(self) -> dict[str, str]:
+        factors = self._options.get("factors")
+        return super()._description() | ({"factors": str(factors)} if factors else {})
+
+    def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the option changes that remove the spillovers, none if there are none, and the alternative."""
+        if self._options.get("factors") or self._options.get("dynamics") == "matrix-diagonal" or len(self.tickers) < 2:
+            raise InferenceError(
+                "A test of spillovers needs two assets or more, and neither factors nor matrix-diagonal dynamics. "
+                "Test in the diagonal model."
+            )
+        own: dict[str, list[str]] = {}
+        written: dict[str, list[str]] = {}
+        market: dict[str, list[str]] = {}
+        has_spillovers = False
+        for lag in written_lags(self._options):
+            option, terms = lag.origin[0], parse(lag.formula)
+            is_full = any(FULL in term.factors for term in terms)
+            kept = self._OWN_OF_FULL if is_full else unparse([term for term in terms if not term.factors])
+            widens = lag.name in ("arch", "garch") and lag.name in self._likelihood.dynamics.lags
+            own.setdefault(option, []).append(kept)
+            written.setdefault(option, []).append(lag.formula)
+            market.setdefault(option, []).append(unparse(terms + [Term((MARKET,))] * widens))
+            has_spillovers |= any(term.factors for term in terms)
+        return (own, written) if has_spillovers else ({}, market)

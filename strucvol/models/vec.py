@@ -1,0 +1,158 @@
+"""VEC: each covariance is linear in the lagged covariances and products of shocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from strucvol.engines.covariance.dynamics import Dynamics, FormulaDynamics, Lag, written_lags
+from strucvol.engines.covariance.parts import DefinitePart, LinearPart, Part, UnrestrictedPart
+from strucvol.engines.matrix.pairs import is_by_pair, pair_design
+from strucvol.exceptions import FormulaError, check_choice
+from strucvol.models._covariance import CovarianceModel
+from strucvol.structure.design import build_design
+from strucvol.structure.formula import ASSET, FULL, Term, parse
+from strucvol.structure.universe import Universe
+
+
+class VEC(CovarianceModel):
+    r"""The VEC model: diagonal, matrix-diagonal, with weights on pairs of assets, or unrestricted.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit.
+    formula : str, optional
+        The matrix S of the intercept ``C = inv(I - S) diag(omega) inv(I - S)'``, for example ``"market + sector"``.
+        Without one, C is unrestricted.
+    assets : DataFrame, optional
+        Indexed by ticker, with the columns that the formulas use.
+    arch, garch, asym : str or list of str, optional
+        Formulas for the three linear maps. A pair's coefficient is the mean of its assets', unless ``by(pair)`` gives
+        it its own: ``"by(pair)"`` alone is the diagonal VEC. ``"full"`` is unrestricted. A list gives one per lag.
+    pairs : {"both", "either", "all"}
+        How a weight matrix W acts on a lagged matrix Y: as ``W Y W'``, as ``(W Y + Y W') / 2``, or in the two ways
+        with separate coefficients, which nests the spatial BEKK.
+    dynamics : {"vec", "matrix-diagonal"}
+        The matrix-diagonal model multiplies Y entry by entry with a positive definite matrix, which has one row for
+        each asset, or for each group of a ``by(...)``. It has no spillovers, and is always positive definite.
+    weights : dict, optional
+        Your own weight matrices. Their keys become formula terms.
+    intercept : str
+        Who shares an omega when there is a formula: ``"by(asset)"``, any other ``by(...)`` or ``"1"``. ``"target"``
+        takes no formula, and sets C so that the long-run covariance is the sample's.
+    mean : {"constant", "zero", "ar", "var"}
+        The conditional mean.
+    lags : int, optional
+        The order of an AR or VAR mean, by default 1.
+    exog : DataFrame, optional
+        Regressors in the mean, by date.
+    dist : {"normal", "t"}
+        The distribution of the shocks. The t is multivariate, and scaled to the same covariance.
+    presample : {"sample", "backcast", "lagged"}
+        The first covariance is the residuals' mean outer product; or it follows from earlier outer products and
+        covariances set to the backcast of ``arch``, or to that mean.
+    standardize : bool
+        Divide each series by its standard deviation before the structure applies.
+    missing : {"raise", "drop", "zero"}
+        What to do about missing returns.
+
+    Notes
+    -----
+    With ``arch="1 + sector"``, ``garch="1"`` and the sectors' weights :math:`W`,
+
+    .. math::
+
+        H_t = C + a_0 u_{t-1} u_{t-1}' + a_1 W u_{t-1} u_{t-1}' W' + b H_{t-1}.
+
+    VEC dynamics do not guarantee a positive definite matrix. The fit keeps every date of the sample so. A forecast, a
+    simulation or an appended row that is not raises `InfeasibleError`.
+
+    References
+    ----------
+    Caporin, M. and Paruolo, P. (2009). Structured multivariate volatility models.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.simulated(6, 1000, rng=0)
+    >>> res = sv.VEC.from_formula("market", returns, assets, arch="1 + sector", garch="1").fit()
+    >>> res.converged, res.forecast(5).cov(5).shape
+    (True, (6, 6))
+    """
+
+    _STRUCTURED = "arch='1 + sector', garch='1'"
+    _OWN_OF_FULL = "by(pair)"
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        arch: str | Sequence[str] | None = "by(asset)",
+        garch: str | Sequence[str] | None = "by(asset)",
+        asym: str | Sequence[str] | None = None,
+        pairs: str = "both",
+        dynamics: str = "vec",
+        weights: Mapping[str, Any] | None = None,
+        intercept: str = "by(asset)",
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        presample: str = "sample",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(returns, locals())
+
+    def _dynamics(self, universe: Universe, options: Mapping[str, Any]) -> Dynamics:
+        check_choice("pairs", options["pairs"], ("both", "either", "all"))
+        check_choice("dynamics", options["dynamics"], ("vec", "matrix-diagonal"))
+        parts: list[Part] = []
+        for lag in written_lags(options):
+            terms, empty = parse(lag.formula, lag.origin[0]), build_design("0", lag.name, universe)
+            if options["dynamics"] == "matrix-diagonal" and terms:
+                parts.append(
+                    DefinitePart(lag.name, lag.source, lag.lag, empty, *_groups(terms, universe, lag.origin[0]))
+                )
+            elif any(FULL in term.factors for term in terms):
+                if {term.factors for term in terms} - {(), (FULL,)}:
+                    raise FormulaError(f"In VEC, {lag.origin[0]}='full' links all pairs, and takes no other term.")
+                parts.append(UnrestrictedPart(lag.name, lag.source, lag.lag, empty, universe.names))
+            else:
+                parts += _linear(lag, terms, universe, options["pairs"])
+        return FormulaDynamics(parts, universe.n)
+
+    def _unrestricted(self, terms: list[Term], universe: Universe, options: Mapping[str, Any]) -> int:
+        n, entries = universe.n, universe.n * (universe.n + 1) // 2
+        if options["dynamics"] == "matrix-diagonal" and terms:
+            rows = len(_groups(terms, universe, "A formula")[1])
+            return rows * (rows + 1) // 2
+        if any(FULL in term.factors for term in terms):
+            return entries**2
+        spillover = entries * (options["pairs"] != "either") + n**2 * (options["pairs"] != "both")
+        return sum(spillover if term.factors else entries for term in terms if is_by_pair(term, universe))
+
+
+def _groups(terms: list[Term], universe: Universe, option: str) -> tuple[Any, list[str]]:
+    """Return the row of the matrix-diagonal model's matrix that each asset takes, and the rows' names."""
+    if any(term.factors for term in terms):
+        raise FormulaError(f"{option} has a spillover, and matrix-diagonal dynamics have none. Use by(...) or '1'.")
+    if any(is_by_pair(term, universe) for term in terms):
+        return universe.sharing(Term(by=(ASSET,)))
+    return universe.sharing(Term(by=tuple(dict.fromkeys(factor for term in terms for factor in term.by))))
+
+
+def _linear(lag: Lag, terms: list[Term], universe: Universe, pairs: str) -> list[Part]:
+    first = "both" if pairs == "all" else pairs
+    design = pair_design(terms, lag.name, lag.origin, universe, first)
+    parts: list[Part] = [LinearPart(lag.name, lag.name, lag.source, lag.lag, design, first)]
+    if pairs == "all":
+        name = f"{lag.name}_either"
+        design = pair_design([term for term in terms if term.factors], name, lag.origin, universe, "either")
+        # The first part's terms stand for both in a test of homogeneity.
+        parts.append(LinearPart(lag.name, name, lag.source, lag.lag, replace(design, terms=[]), "either"))
+    return parts
