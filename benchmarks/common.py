@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -43,6 +43,21 @@ def quietly(job: Callable[[], Result]) -> Callable[[], Result]:
             return job()
 
     return run
+
+
+def dcc_panel(n: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the first stocks of sp500 on its first 2,500 days, where models are timed against multiarch."""
+    returns, assets = load("sp500")
+    return returns.iloc[:2500, :n], assets.loc[returns.columns[:n]]
+
+
+def time_peer_dcc(n: int = 100, errors: bool = False, returns: pd.DataFrame | None = None) -> tuple[float, Any]:
+    """Time multiarch's full-likelihood DCC, once and compiled, by default on `dcc_panel`."""
+    from multiarch import DCC
+
+    panel = dcc_panel(n)[0] if returns is None else returns
+    quietly(lambda: DCC(panel.iloc[:200, :2]).fit())()
+    return timed(quietly(lambda: DCC(panel).fit(se="two-step" if errors else None)), repeats=1)
 
 
 def report(task: str, ours: float, peer: str, theirs: float, target: float) -> None:

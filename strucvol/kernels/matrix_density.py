@@ -1,6 +1,6 @@
 """Determinants, distances and their gradients for a stack of matrices, with one Cholesky factorisation each.
 
-Eight dates are factorised at once, one in each lane of a vector, so that no instruction is wasted on short rows.
+Four dates are factorised at once, one in each lane of a vector, so that no instruction is wasted on short rows.
 `work` holds one vector per entry: first the rows of the factor L, then those of ``inv(L)'``, then four rows of vectors.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from strucvol._typing import Array
 from strucvol.kernels.compiler import kernel
-from strucvol.kernels.matrix_lanes import WIDTH, load, root, splat, store
+from strucvol.kernels.matrix_lanes import WIDTH, load, pack, root, store
 
 _TILE = 4
 
@@ -22,6 +22,12 @@ def workspace(n: int) -> Array:
     memory = np.zeros(count + WIDTH)
     skip = -(memory.ctypes.data // 8) % WIDTH
     return memory[skip : skip + count].reshape(-1, WIDTH)
+
+
+@kernel
+def splat(number: float) -> Any:
+    """Repeat a number in every lane."""
+    return pack(number, number, number, number)
 
 
 @kernel
@@ -56,9 +62,13 @@ def _tile(work: Array, stride: int, at: int, left: int, right: int, count: int, 
     if mode != 2:
         a, b = _column(work, at, stride), _column(work, at + 1, stride)
         c, d = _column(work, at + 2, stride), _column(work, at + 3, stride)
+    # Half a tile at a time, since a whole one would not fit in the 16 registers of most processors.
     for k in range(count):
-        x, y = _column(work, left + k, stride), _column(work, right + k, stride)
-        a, b, c, d = _less(a, x, y[0]), _less(b, x, y[1]), _less(c, x, y[2]), _less(d, x, y[3])
+        x = _column(work, left + k, stride)
+        a, b = _less(a, x, load(work, right + k)), _less(b, x, load(work, right + stride + k))
+    for k in range(count):
+        x = _column(work, left + k, stride)
+        c, d = _less(c, x, load(work, right + 2 * stride + k)), _less(d, x, load(work, right + 3 * stride + k))
     if mode != 1:
         _put(work, at, stride, a, one)
         _put(work, at + 1, stride, b, one)
@@ -136,13 +146,14 @@ def density_terms(
     slopes = np.empty((1, WIDTH))
     for first in range(0, len(rows), WIDTH):
         used = min(WIDTH, len(rows) - first)
+        last = first + used - 1  # spare lanes repeat it
+        a, b, c, d = rows[first], rows[min(first + 1, last)], rows[min(first + 2, last)], rows[last]
         for i in range(n):
+            for j in range(i + 1):
+                entries = pack(matrices[a, i, j], matrices[b, i, j], matrices[c, i, j], matrices[d, i, j])
+                store(work, i * stride + j, entries)
             for lane in range(WIDTH):
-                k = first + min(lane, used - 1)
-                t = rows[k]
-                for j in range(np.uint64(i + 1)):
-                    work[np.uint64(i * stride) + j, lane] = matrices[t, i, j]
-                work[solved + i, lane] = shocks[k, i]
+                work[solved + i, lane] = shocks[min(first + lane, last), i]
             store(work, scales + i, root(load(work, i * stride + i)) if normalise else splat(1.0))
         for i in range(n, size):
             for j in range(i + 1):
@@ -174,9 +185,10 @@ def density_terms(
             store(work, solved + i, value)
         for i in range(n):
             pull = load(slopes, 0) * load(work, solved + i)
-            for j in range(n):
-                entry = load(work, max(i, j) * stride + min(i, j)) + pull * load(work, solved + j)
-                store(work, line + j, splat(0.5) * entry)
+            for j in range(i):
+                store(work, line + j, splat(0.5) * (load(work, i * stride + j) + pull * load(work, solved + j)))
+            for j in range(i, n):
+                store(work, line + j, splat(0.5) * (load(work, j * stride + i) + pull * load(work, solved + j)))
             for lane in range(used):
                 k = first + lane
                 t = rows[k]

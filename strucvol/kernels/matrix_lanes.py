@@ -1,4 +1,4 @@
-"""A numba type for eight numbers that the processor handles at once.
+"""A numba type for four numbers that the processor handles at once.
 
 The compiler does not by itself keep a tile of such vectors in registers, which a fast factorisation needs. On a
 processor with shorter vectors, it splits each operation.
@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
+WIDTH = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -35,7 +35,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _load(typing_context: Any, array: Any, position: Any) -> Any:
-    """Read a row of a contiguous array of eight columns."""
+    """Read a row of a contiguous array of four columns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -52,16 +52,16 @@ def _store(typing_context: Any, array: Any, position: Any, vector: Any) -> Any:
     return numba.void(array, numba.intp, vector), generate
 
 
-def _splat(typing_context: Any, number: Any) -> Any:
-    """Repeat a number in every lane."""
+def _pack(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Put a number in each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(_VECTOR, ir.Undefined)
-        for lane in range(WIDTH):
-            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        for lane, number in enumerate(arguments):
+            vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
         return vector
 
-    return Lanes()(numba.float64), generate
+    return Lanes()(*[numba.float64] * WIDTH), generate
 
 
 def _root(typing_context: Any, vector: Any) -> Any:
@@ -94,5 +94,5 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
-splat: Any = intrinsic(_splat)
+pack: Any = intrinsic(_pack)
 root: Any = intrinsic(_root)

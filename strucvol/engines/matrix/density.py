@@ -16,7 +16,7 @@ from strucvol.kernels.matrix_groups import add_density_slope
 
 NO_GRADIENT = np.empty((0, 0, 0))
 _LAPACK_PAYS = 48  # assets from which a lone matrix is better factorised on its own
-MOST_IN_LANES = 600  # beyond this, LAPACK is as fast in an eighth of the memory
+MOST_IN_LANES = 600  # beyond this, LAPACK is as fast in a quarter of the memory
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Density:
         return not_definite("correlation" if self.normalise else "covariance", where)
 
     def _factorise(self, date: int, matrix: Array, g_matrix: Array | None) -> None:
-        """Do for one date with LAPACK what the kernel does for eight."""
+        """Do for one date with LAPACK what the kernel does for four."""
         factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
         if failed or not np.isfinite(factor.diagonal()).all():
             raise self._failure(date)
