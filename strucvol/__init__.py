@@ -3,6 +3,8 @@
 from strucvol import datasets
 from strucvol.base.forecast import Forecast
 from strucvol.base.results import Results
+from strucvol.base.spillovers.decomposition import Spillovers
+from strucvol.base.spillovers.responses import ImpulseResponse
 from strucvol.evaluation.comparison import compare
 from strucvol.evaluation.outcome import Backtest
 from strucvol.evaluation.runner import backtest
@@ -52,9 +54,11 @@ __all__ = [
     "DegenerateFitWarning",
     "Forecast",
     "FormulaError",
+    "ImpulseResponse",
     "InfeasibleError",
     "InferenceError",
     "Results",
+    "Spillovers",
     "StrucvolError",
     "StrucvolWarning",
     "TestResult",

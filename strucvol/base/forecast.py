@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from strucvol._typing import Array, Seed
+from strucvol.base.groups import Groups
 from strucvol.base.paths import CovariancePath
-from strucvol.base.portfolios import cholesky, least_variance, portfolio_weights
+from strucvol.base.portfolios import cholesky, contributions, least_variance, portfolio_weights
 from strucvol.base.risk import Tail, sample_tail, tail_probability, unit_tail
 from strucvol.exceptions import StrucvolError, check_count
 
@@ -32,6 +33,7 @@ class Origin:
     tail: Callable[[float], Tail]  # of the model's distribution, by probability
     standardised: Callable[[Array], Array]  # a portfolio's past residuals over their volatility
     replay: Callable[[int, np.random.Generator], Array]  # returns from resampled residuals: steps x paths x assets
+    groups: Callable[[Any], Groups]  # reads the argument `by`
 
 
 class Forecast:
@@ -100,6 +102,12 @@ class Forecast:
             exposure = weights * response if response.ndim == 1 else weights @ response
             total[lag:] += self._shocks.bilinear(exposure, exposure)[:-lag]
         return pd.Series(total, index=self.mean.index, name="variance")
+
+    def risk_contributions(self, w: Any, by: Any = None) -> pd.DataFrame:
+        """Split a portfolio's volatility at each step among its assets or groups, as `Results.risk_contributions`."""
+        weights, groups = portfolio_weights(w, self._tickers), self._origin.groups(by)
+        covariances = np.array([self.cov(step).to_numpy() @ weights for step in self.mean.index])
+        return pd.DataFrame(groups.sums(contributions(weights, covariances)), self.mean.index, groups.labels)
 
     def value_at_risk(
         self, w: Any, level: float = 0.01, *, method: str = "model", paths: int = 10_000, rng: Seed = None

@@ -14,6 +14,8 @@ from strucvol.base.mean import Mean
 from strucvol.base.parameters import Layout, Values
 from strucvol.base.paths import CovariancePath
 from strucvol.base.quadratic import positive_definite
+from strucvol.base.transmission import Transmission
+from strucvol.exceptions import StrucvolError
 from strucvol.inference.differences import jacobian
 from strucvol.structure.universe import Universe
 
@@ -102,6 +104,13 @@ class Filtered(ABC):
     def own_persistence(self) -> Array | None:
         """Return each asset's persistence without spillovers, where that has a meaning."""
         return None
+
+    def transmission(self) -> Transmission:
+        """Say how each asset's shocks reach the others."""
+        raise StrucvolError(
+            "This model has no equation by which one asset's shock reaches another's variance. Use "
+            "spillovers(method='generalized') or impulse_response."
+        )
 
     def findings(self) -> Findings:
         """Examine the estimates."""

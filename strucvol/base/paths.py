@@ -30,6 +30,11 @@ class CovariancePath(ABC):
         sides = (repeat(side) if side.ndim == 1 else side for side in (left, right))
         return np.array([a @ matrix @ b for matrix, a, b in zip(self.matrices(), *sides, strict=False)])
 
+    def times(self, vector: Array) -> Array:
+        """Return ``H @ vector`` for each date. It is one vector, or one row per date."""
+        vectors = repeat(vector) if vector.ndim == 1 else vector
+        return np.array([matrix @ row for matrix, row in zip(self.matrices(), vectors, strict=False)])
+
     def mixed_variances(self, mixing: Array) -> Array:
         """Return the diagonals of ``mixing @ H @ mixing'``."""
         return np.array([np.einsum("ij,ij->i", mixing @ matrix, mixing) for matrix in self.matrices()])
@@ -55,6 +60,9 @@ class DiagonalPath(CovariancePath):
 
     def bilinear(self, left: Array, right: Array) -> Array:
         return (self.diagonals * (left * right)).sum(axis=1)
+
+    def times(self, vector: Array) -> Array:
+        return self.diagonals * vector
 
     def mixed_variances(self, mixing: Array) -> Array:
         return self.diagonals @ (mixing**2).T
@@ -82,6 +90,9 @@ class ScaledPath(CovariancePath):
     def bilinear(self, left: Array, right: Array) -> Array:
         return self.correlations.bilinear(left * self.deviations, right * self.deviations)
 
+    def times(self, vector: Array) -> Array:
+        return self.deviations * self.correlations.times(vector * self.deviations)
+
 
 @dataclass(frozen=True)
 class MixedPath(CovariancePath):
@@ -98,6 +109,9 @@ class MixedPath(CovariancePath):
 
     def bilinear(self, left: Array, right: Array) -> Array:
         return self.inner.bilinear(left @ self.mixing, right @ self.mixing)
+
+    def times(self, vector: Array) -> Array:
+        return self.inner.times(vector @ self.mixing) @ self.mixing.T
 
     def mixed_variances(self, mixing: Array) -> Array:
         return self.inner.mixed_variances(mixing @ self.mixing)

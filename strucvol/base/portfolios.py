@@ -30,6 +30,13 @@ def portfolio_weights(weights: Any, tickers: pd.Index) -> Array:
     return vector
 
 
+def contributions(weights: Array, covariances: Array) -> Array:
+    """Split a portfolio's volatility among its assets, given their covariances with it, date by date."""
+    if not weights.any():
+        raise DataError("Every weight is zero, so there is no risk to split. Give the portfolio some holding.")
+    return weights * covariances / np.sqrt(covariances @ weights)[:, None]
+
+
 def cholesky(cov: Array) -> Array:
     """Return the lower factor of a covariance that is about to be inverted."""
     try:

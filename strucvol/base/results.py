@@ -13,9 +13,13 @@ from strucvol.base.diagnostics import diagnose
 from strucvol.base.estimates import Estimates, Uncertainty
 from strucvol.base.estimation import StageReport
 from strucvol.base.forecast import Forecast, Origin
+from strucvol.base.groups import Groups
 from strucvol.base.likelihood import Filtered, Findings
-from strucvol.base.portfolios import cholesky, least_variance, portfolio_weights
+from strucvol.base.portfolios import cholesky, contributions, least_variance, portfolio_weights
 from strucvol.base.render import Summary
+from strucvol.base.spillovers.causality import spillover_test
+from strucvol.base.spillovers.decomposition import Spillovers, decompose
+from strucvol.base.spillovers.responses import ImpulseResponse, impulse_response, news_impact
 from strucvol.base.summary import summarize
 from strucvol.exceptions import (
     ConvergenceWarning,
@@ -210,7 +214,7 @@ class Results(Estimates):
         """Return every asset's conditional beta on a ticker or a portfolio, by default the equal-weight one."""
         n = len(self.model.tickers)
         weights = np.full(n, 1 / n) if market is None else self._holding(market)
-        covariances = np.array([matrix @ weights for matrix in self._filtered.path.matrices()])
+        covariances = self._filtered.path.times(weights)
         return self._by_date(covariances / (covariances @ weights)[:, None])
 
     def min_variance_weights(self, start: Any = None, *, long_only: bool = False) -> pd.DataFrame:
@@ -218,6 +222,131 @@ class Results(Estimates):
         first = 0 if start is None else self._position(start, exact=False)
         weights = [least_variance(cholesky(matrix), long_only) for matrix in self._filtered.path.matrices(first)]
         return pd.DataFrame(weights, index=self.model.dates[first:], columns=self.model.tickers)
+
+    def _groups(self, by: Any) -> Groups:
+        return Groups.read(by, self.model.tickers, self.model._options["assets"])
+
+    def risk_contributions(self, w: Any, by: Any = None) -> pd.DataFrame:
+        """Split a portfolio's conditional volatility among its assets or groups, on every date.
+
+        Parameters
+        ----------
+        w : array_like, Series or dict
+            Weights in the order of the columns, or by ticker; tickers left out have no weight.
+        by : str, list, Series or dict, optional
+            The groups, as in `spillovers`.
+
+        Returns
+        -------
+        DataFrame
+            ``w[i] * (H @ w)[i] / sqrt(w @ H @ w)``. A row sums to the volatility, and a hedge is negative.
+        """
+        weights, groups = portfolio_weights(w, self.model.tickers), self._groups(by)
+        parts = contributions(weights, self._filtered.path.times(weights))
+        return pd.DataFrame(groups.sums(parts), index=self.model.dates, columns=groups.labels)
+
+    def spillovers(
+        self, by: Any = None, horizon: int = 10, *, method: str = "transmission", date: Any = None
+    ) -> Spillovers:
+        """Decompose each asset's or group's variance by where the shocks come from.
+
+        Parameters
+        ----------
+        by : str, list, Series or dict, optional
+            A column of the asset table, several columns, or each ticker's label. By default every asset stands alone.
+        horizon : int
+            The number of dates covered, that of the shock included.
+        method : {"transmission", "generalized"}
+            The first follows each asset's shock through the model: what it gives to the variance of each return on
+            its own date, and what it adds to later ones. Correlation alone transmits nothing. The second is Diebold
+            and Yilmaz's (2012) decomposition at each date's covariance, which counts correlation and a VAR mean.
+        date : label, optional
+            Decompose this date only. By default the table is the mean of all dates' tables.
+
+        Returns
+        -------
+        Spillovers
+        """
+        return decompose(self, by, horizon, method, date)
+
+    def test_spillover(
+        self, source: Any, target: Any, *, by: Any = None, through: Any = None, kind: str | None = None
+    ) -> TestResult:
+        """Test the null that the past of `source` does not enter the variance equations of `target`.
+
+        Parameters
+        ----------
+        source, target : label or list
+            Tickers, or labels in any column of the asset table.
+        by : str, list, Series or dict, optional
+            Where to look for those labels, if it is not clear.
+        through : str or list of str, optional
+            The options whose links are tested, such as ``"garch"``, ``"corr_arch"`` or ``"formula"``. By default
+            the Wald test takes ``arch``, ``asym`` and ``garch``, and the LM test ``arch``.
+        kind : {"wald", "lm"}, optional
+            The Wald test is of the model's own links from source to target. The robust LM test is of one more link,
+            and first fits the opposite one if the model lacks it. By default the Wald test, if there are links.
+
+        Returns
+        -------
+        TestResult
+        """
+        return spillover_test(self, source, target, by, through, kind)
+
+    def impulse_response(
+        self,
+        shock: Any = None,
+        steps: int = 20,
+        *,
+        date: Any = None,
+        by: Any = None,
+        others: str = "expected",
+        baseline: str | None = None,
+    ) -> ImpulseResponse:
+        """Trace what a given or a historical shock does to later variances and covariances.
+
+        Parameters
+        ----------
+        shock : dict, Series or array_like, optional
+            Residuals in the returns' units, by ticker or group, as in ``{"Energy": -5.0}``. By default those of `date`.
+        steps : int
+            The number of later dates.
+        date : label, optional
+            The date on which the shock hits, in place of what happened. For a given shock, by default the last.
+        by : str, list, Series or dict, optional
+            Average the responses over groups, as in `spillovers`.
+        others : {"expected", "zero"}
+            The assets that `shock` leaves out move as the date's covariance predicts from the rest, or not at all.
+        baseline : {"expected", "zero"}, optional
+            Compare with the forecast made before the date, as Hafner and Herwartz (2006) do, or with a date on which
+            no asset moves. By default the first for a historical shock, and the second for a given one.
+
+        Returns
+        -------
+        ImpulseResponse
+        """
+        return impulse_response(self, shock, date, steps, by, others, baseline)
+
+    def news_impact(
+        self, source: Any, shocks: Any = None, *, date: Any = None, by: Any = None, others: str = "expected"
+    ) -> pd.DataFrame:
+        """Return every asset's next variance as a function of one asset's or group's shock.
+
+        Parameters
+        ----------
+        source : label or list
+            A ticker or a group's label. Each member of a group gets the same shock.
+        shocks : array_like, optional
+            The residuals to try, in the returns' units. By default 21, within five standard deviations.
+        date, by, others
+            As in `impulse_response`. All that came before the date stays as it was.
+
+        Returns
+        -------
+        DataFrame
+            Shocks x tickers or groups.
+        """
+        return news_impact(self, source, shocks, date, by, others)
 
     def _standardised(self, weights: Array) -> Array:
         return self.resid.to_numpy() @ weights / np.sqrt(self._filtered.path.bilinear(weights, weights))
@@ -269,7 +398,7 @@ class Results(Estimates):
             pd.DataFrame(mean, index=pd.RangeIndex(1, steps + 1, name="step"), columns=self.model.tickers),
             shocks,
             self._mean.responses(self._mean_table, steps),
-            Origin(self._tail, self._standardised, partial(self._replay, future, scenario)),
+            Origin(self._tail, self._standardised, partial(self._replay, future, scenario), self._groups),
         )
 
     def simulate(

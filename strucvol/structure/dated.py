@@ -30,6 +30,13 @@ class Supplied:
     is_covariate: bool = False
     had_diagonal: bool = False
 
+    def before(self, date: Any) -> "Supplied":
+        """Return the entry as it was known before a date."""
+        if self.dates is None:
+            return self
+        count = max(int((self.dates < date).sum()), 1)
+        return replace(self, items=self.items[:count], dates=self.dates[:count])
+
     def source(self) -> Any:
         """Return the entry as a user could have given it."""
         if self.is_covariate:

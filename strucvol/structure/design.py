@@ -74,9 +74,9 @@ class Design:
         """Whether any matrix is dated, or has parameters. `dense` then needs `held` first."""
         return any(operator.is_varying for operator in self.operators)
 
-    def held(self, values: Mapping[str, Array]) -> "Design":
-        """Return the design with the matrices of the dates after the sample, at some parameters."""
-        return replace(self, operators=[operator.held(values) for operator in self.operators])
+    def held(self, values: Mapping[str, Array], date: int = -1) -> "Design":
+        """Return the design with the matrices of the dates after the sample, or of one `date`, at some parameters."""
+        return replace(self, operators=[operator.held(values, date) for operator in self.operators])
 
     def table(self, params: Array) -> Array:
         """Return ``c``: one row per matrix, one column per asset."""

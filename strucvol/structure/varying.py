@@ -74,8 +74,8 @@ class VaryingOperator(Operator):
         links = self.links
         return links.matrix(links.weights(**self.shape.at(values)) if self.shape else links.values), self.turns
 
-    def held(self, values: Mapping[str, Array]) -> Operator:
-        first = self.turns[-1] * self.n
+    def held(self, values: Mapping[str, Array], date: int = -1) -> Operator:
+        first = self.turns[min(date, len(self.turns) - 1)] * self.n
         return Operator.matrix(self.stack(values)[0][first : first + self.n])
 
     def row_products(self, other: Operator) -> Array:

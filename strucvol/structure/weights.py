@@ -90,8 +90,8 @@ class Operator:
         """Return the reducers of all dates at some parameters, one above the other, and which one each date takes."""
         return self.reducer, np.zeros(1, int)
 
-    def held(self, values: Mapping[str, Array]) -> "Operator":
-        """Return the matrix of the dates after the sample, at some parameters."""
+    def held(self, values: Mapping[str, Array], date: int = -1) -> "Operator":
+        """Return the matrix of the dates after the sample, or of one `date`, at some parameters."""
         return self
 
     @cached_property

@@ -148,6 +148,9 @@ class ConstantPath(CovariancePath):
     def bilinear(self, left: Array, right: Array) -> Array:
         return np.broadcast_to(((left @ self.constant) * right).sum(axis=-1), self.length)
 
+    def times(self, vector: Array) -> Array:
+        return np.broadcast_to(vector @ self.constant, (self.length, len(self.constant)))
+
 
 @dataclass
 class ConstantProcess(CorrelationProcess):

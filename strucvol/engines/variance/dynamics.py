@@ -258,15 +258,17 @@ class Dynamics:
         """Return the sum of each asset's own coefficients."""
         return (EXPECTED_SHARE[self.terms.source] * self.terms.is_own) @ coefs
 
-    def expected_matrices(self, coefs: Array, driver_map: Array | None, values: Values | None = None) -> Array:
+    def expected_matrices(
+        self, coefs: Array, driver_map: Array | None, values: Values | None = None, date: int = -1
+    ) -> Array:
         """Return, lag by lag, the matrix that takes expected variances forward.
 
         `driver_map` takes variances to expected squared drivers, unless they are the same. Dated weights stand at their
-        last matrix, and estimated kernels at `values`.
+        last matrix or at one `date`'s, and estimated kernels at `values`.
         """
         n = self.setup.n
         matrices = np.zeros((self.depth, n, n))
         for lag in self.lags:
-            matrix = EXPECTED_SHARE[lag.source] * lag.design.held(values or {}).dense(coefs[lag.rows])
+            matrix = EXPECTED_SHARE[lag.source] * lag.design.held(values or {}, date).dense(coefs[lag.rows])
             matrices[lag.lag] += matrix if driver_map is None or lag.source == VARIANCES else matrix @ driver_map
         return matrices

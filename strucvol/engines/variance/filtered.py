@@ -11,9 +11,11 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath, DiagonalPath, MixedPath, PiecewiseMixedPath, ScaledPath
+from strucvol.base.transmission import Transmission
 from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
 from strucvol.engines.variance.intercept import TargetedIntercept
+from strucvol.engines.variance.transmission import transmission
 from strucvol.exceptions import InfeasibleError, listing
 from strucvol.kernels.variance import EXPECTED_SHARE, NEGATIVES, SQUARES, VARIANCES, step_paths
 from strucvol.structure.spatial import DatedSpatialMatrix
@@ -139,6 +141,11 @@ class FilteredVariances(Filtered):
             driver = resid[step] if self.likelihood.driven_by_returns else shocks
             self._push(histories, driver**2, np.minimum(driver, 0) ** 2, variances)
         return resid * self.setup.scale
+
+    def transmission(self) -> Transmission:
+        if dated := self._dated_mixing():
+            return transmission(self, dated.inverse, dated.starts)
+        return transmission(self, lambda date: self.mixing, np.zeros(1, int))
 
     def own_persistence(self) -> Array:
         return self.dynamics.own_persistence(self.run.coefs)

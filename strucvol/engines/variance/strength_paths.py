@@ -10,11 +10,13 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath
+from strucvol.base.transmission import Transmission
 from strucvol.engines.variance.dynamics import VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.mixing import Unmixed
 from strucvol.engines.variance.spectrum import Spectrum
+from strucvol.engines.variance.transmission import transmission
 from strucvol.kernels.strength import advance_paths
 
 if TYPE_CHECKING:
@@ -94,6 +96,11 @@ class FilteredStrength(Filtered):
 
     def persistence(self) -> float:
         return max(self.shocks.persistence(), self.law.persistence if self.law.reaction else 0.0)
+
+    def transmission(self) -> Transmission:
+        """Hold each date's strength over the horizon."""
+        dates = np.arange(len(self.strengths))
+        return transmission(self.shocks, lambda date: self.spectrum.inverse(self.strengths[date]), dates)
 
     def own_persistence(self) -> Array:
         return self.shocks.own_persistence()

@@ -170,6 +170,44 @@ def test_forecasts_tend_to_the_long_run(case, res):
     assert_allclose(shocks, fixed.long_run_cov(), rtol=1e-4, atol=1e-6)
 
 
+def test_risk_contributions_split_the_volatility(case, res):
+    weights = np.linspace(1, -0.5, case.columns)
+    parts = weights * (covariances(res) @ weights)
+    assert_allclose(res.risk_contributions(weights), parts / np.sqrt(parts.sum(axis=1, keepdims=True)), atol=1e-10)
+
+
+def test_impulse_responses_are_revisions_of_forecasts(case, res):
+    longer = res.append(case.later.iloc[:1])
+    response = res.append(case.later).impulse_response(date=case.later.index[0], steps=3)
+    if not any(entry.dates is not None for entry in res.model._setup.universe.supplied.values()):
+        revised = longer._filtered.forecast(3, {}).matrix(2) - res._filtered.forecast(4, {}).matrix(3)
+        assert_allclose(response.cov(3), revised, atol=1e-10)
+    assert_allclose(response.variance.loc[3], np.diag(response.cov(3)), atol=1e-10)
+
+
+def test_spillovers_follow_the_shocks(case, res):
+    fixed = res.model.fix(interior(res))
+    assert_allclose(fixed.spillovers(method="generalized", date=case.returns.index[-1]).table.sum(axis=1), 1)
+    try:
+        fixed._filtered.transmission()
+    except sv.StrucvolError:
+        with pytest.raises(sv.StrucvolError, match="method='generalized'"):
+            fixed.spillovers("sector")
+        return
+    table = fixed.spillovers("sector").table
+    assert_allclose(table.sum(axis=1), 1)
+    assert (table >= 0).all(axis=None)
+    filtered, source = fixed._filtered, case.columns - 1
+    mixing = getattr(filtered, "mixing", None)
+    # The effects are exact where the variances are linear in a shock's square.
+    if not hasattr(filtered, "strengths") and (mixing is None or filtered.correlation is None):
+        effects, sizes = next(filtered.transmission().runs(4, fixed.nobs - 1))
+        impact = np.eye(case.columns) if mixing is None else mixing
+        shock = res.model._setup.scale * impact[:, source] * np.sqrt(sizes[0, source])
+        later = sum(fixed.impulse_response(sign * shock, 3).variance.sum() for sign in (1, -1)) / 2
+        assert_allclose(effects[:, source] * sizes[0, source] * res.model._setup.scale**2, shock**2 + later, atol=1e-9)
+
+
 def test_estimates_recover_simulated_truth(case, res):
     again = case.fit(res.simulate(8000, rng=11))
     assert again.converged

@@ -1,0 +1,1 @@
+"""Who passes risk to whom: decompositions, tests and impulse responses."""
