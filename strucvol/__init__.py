@@ -21,7 +21,9 @@ from strucvol.exceptions import (
     StrucvolWarning,
 )
 from strucvol.inference.hypothesis import TestResult
+from strucvol.io.assets import read_assets
 from strucvol.io.prices import to_returns
+from strucvol.io.returns import read_returns
 from strucvol.models.bekk import BEKK
 from strucvol.models.ccc import CCC
 from strucvol.models.dcc import DCC
@@ -67,6 +69,8 @@ __all__ = [
     "backtest",
     "compare",
     "datasets",
+    "read_assets",
+    "read_returns",
     "to_returns",
     "var_backtest",
 ]

@@ -250,3 +250,11 @@ def new_rows(data: Any, sample: pd.DataFrame, what: str, continues: bool) -> pd.
                 f"{show_date(last)}. Append only later dates, or use apply for unrelated rows."
             )
     return frame
+
+
+def warn_of_prices(frame: pd.DataFrame, cure: str) -> None:
+    """Warn of columns that are positive throughout and stay close to their last value."""
+    positive = frame.loc[:, (frame.min() > 0) & (frame.count() > 10)]
+    trending = positive.columns[positive.ffill().diff().var() < 0.2 * positive.var()] if positive.size else []
+    if len(trending):
+        warn(f"{listing(trending)}: these look like prices, not returns. {cure}", DataWarning)

@@ -1,0 +1,161 @@
+"""Reading an asset table from a file."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from strucvol.exceptions import DataError, DataWarning, listing, warn
+from strucvol.io import header as heading
+from strucvol.io.grid import Grid
+from strucvol.io.header import TICKER_NAMES, filled, label, plain
+from strucvol.io.numbers import NO_VALUE, check_one_unit, decimal_mark, is_fraction, is_number, read_column
+from strucvol.io.sources import Source, read_grid
+
+_NO_LABEL = NO_VALUE - {"na", "none", "nat"}  # North America, a rating, a ticker
+_PADDED_CODE = re.compile(r"0\d+")
+
+
+def read_assets(
+    path: Source,
+    *,
+    ticker: str | None = None,
+    decimal: str | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+) -> pd.DataFrame:
+    """Read a table with one row for each asset from CSV, TSV, Excel or Parquet, compressed or not.
+
+    Parameters
+    ----------
+    path : path or open file
+    ticker : str, optional
+        The name of the tickers' column. By default one called "ticker", "symbol" or the like, or else the first.
+    decimal, sep, encoding, sheet, header : optional
+        As for `read_returns`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ticker, as text. A column of numbers is numeric, except for codes with leading zeros.
+
+    Examples
+    --------
+    >>> import io
+    >>> import strucvol as sv
+    >>> sv.read_assets(io.StringIO("sector;Symbol;cap\\nBanks;NA;1.234,5\\nSoftware;SAP;980")).to_dict("index")
+    {'NA': {'sector': 'Banks', 'cap': 1234.5}, 'SAP': {'sector': 'Software', 'cap': 980.0}}
+    """
+    grid = read_grid(path, sheet, encoding, sep, "assets")
+    if grid.headers is None or header is not None:
+        position = _header(grid, ticker) if header is None else heading.header_at(grid, header)
+        grid = _without_footer(heading.below(grid, [position], position + 1))
+    grid = heading.trimmed(grid)
+    every = list(range(len(grid.columns)))
+    key = _ticker_column(grid) if ticker is None else heading.find_column(grid, ticker, "ticker")
+    others = [k for k in every if k != key and grid.names[k]]
+    if unnamed := [k for k in every if k not in (0, key) and not grid.names[k]]:
+        raise DataError(f"{grid.place(0, unnamed[0])} has no name. Give it one in the header.")
+    heading.check_distinct(grid, [grid.names[k] for k in others])
+    numeric = [k for k in others if _is_numeric(grid, k)]
+    mark = decimal_mark(grid, numeric, decimal)
+    columns = {grid.names[k]: _numbers(grid, k, mark) if k in numeric else _labels(grid, k) for k in others}
+    tickers = _tickers(grid, key)
+    words = [cell for k in others if k not in numeric for cell in grid.text(k)]
+    heading.report_encoding(grid, [*tickers, *columns, *words])
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(grid))).set_axis(tickers)
+
+
+def _header(grid: Grid, ticker: str | None) -> int:
+    """Find the first row that names the tickers' column, or else the first that is as wide as the table."""
+    rows = [grid.row(k) for k in range(min(len(grid), heading.SEARCHED))]
+    width = heading.usual_width(grid)
+    names = TICKER_NAMES if ticker is None else (plain(str(ticker)),)
+    wide = [k for k, row in enumerate(rows) if filled(row) + (not row[0]) >= width and filled(row) >= min(width - 1, 2)]
+    named = [k for k in wide[:5] if any(plain(cell) in names for cell in rows[k]) and _is_names(rows[k])]
+    position = (named or wide)[0]
+    if not named:
+        below = {(k, cell) for row in rows[position + 1 :] for k, cell in enumerate(row) if cell}
+        if not _is_names(rows[position]) or not below.isdisjoint(enumerate(rows[position])):
+            raise DataError(
+                f"{grid.place(position)} looks like an asset, not a header. Add a row of names such as "
+                "'ticker,sector', or give its line with header=."
+            )
+    return position
+
+
+def _is_names(row: list[str]) -> bool:
+    return not any(map(is_fraction, row))
+
+
+def _without_footer(grid: Grid) -> Grid:
+    """Leave out notes below the table: single cells of several words."""
+    stop = len(grid)
+    while stop > 1 and filled(grid.names) > 1:
+        cells = [cell for cell in grid.row(stop - 1) if cell]
+        is_apart = grid.lines[stop - 1] > grid.lines[stop - 2] + 1
+        if len(cells) > 1 or not (" " in cells[0] or ":" in cells[0]):
+            break
+        if not is_apart and cells[0].count(" ") <= grid.row(0)[0].count(" ") and not cells[0].startswith("#"):
+            break  # a ticker such as "SAP GY Equity", without labels
+        stop -= 1
+    return grid.take(slice(stop))
+
+
+def _ticker_column(grid: Grid) -> int:
+    named = heading.first_named(grid, TICKER_NAMES, list(range(len(grid.columns))))
+    if named is not None and (plain(grid.names[named]) in TICKER_NAMES[:3] or len(set(grid.text(0))) < len(grid)):
+        return named
+    is_numbering = not grid.names[0] and grid.text(0) in ([str(k + s) for k in range(len(grid))] for s in (0, 1))
+    return (1 if named is None else named) if is_numbering and len(grid.columns) > 2 else 0
+
+
+def _tickers(grid: Grid, key: int) -> pd.Index:
+    cells = [label(cell) for cell in grid.text(key)]
+    if "" in cells:
+        raise DataError(f"{grid.place(cells.index(''))} has no ticker. Add it, or delete the row.")
+    index = pd.Index(cells, name="ticker")
+    if index.has_duplicates:
+        row = int(np.argmax(index.duplicated()))
+        earlier = grid.lines[cells.index(cells[row])]
+        raise grid.refuse(
+            row, key, f"is also on line {earlier}. Keep one row per asset, or name their column with ticker=."
+        )
+    return index
+
+
+def _is_numeric(grid: Grid, column: int) -> bool:
+    cells = [cell for cell in grid.text(column) if cell.casefold() not in NO_VALUE]
+    words = [cell for cell in cells if not is_number(cell)]
+    if words and 10 * len(words) <= len(cells):
+        warn(
+            f"{grid.place(grid.text(column).index(words[0]), column)}: {words[0]!r} is not a number, so the whole "
+            "column is read as labels. If it holds measurements, mend that cell or leave it empty.",
+            DataWarning,
+        )
+    is_code = any(_PADDED_CODE.fullmatch(cell) or (cell.isdigit() and len(cell) > 15) for cell in cells)
+    return bool(cells) and not words and not is_code
+
+
+def _numbers(grid: Grid, column: int, mark: str) -> Any:
+    values, percent = read_column(grid, column, mark)
+    check_one_unit(grid, [column], values[None], percent[None])
+    known = values[~np.isnan(values)]
+    if (known != known.round()).any() or (np.abs(known) > 2**53).any():
+        return values
+    return values.astype(np.int64) if len(known) == len(values) else pd.array(values, dtype="Int64")
+
+
+def _labels(grid: Grid, column: int) -> pd.Series:
+    cells = grid.text(column)
+    # Among labels such as EU and APAC it is North America. Among others it may be R's mark of a gap.
+    if "NA" in cells and not all(cell.isupper() for cell in cells if cell):
+        warn(
+            f"{grid.source} has NA in the column {grid.names[column]}, on line "
+            f"{listing(grid.lines[np.array(cells) == 'NA'], 3)}. It is read as a label. Leave a gap empty.",
+            DataWarning,
+        )
+    return pd.Series([np.nan if cell.casefold() in _NO_LABEL else label(cell) for cell in cells])

@@ -1,0 +1,224 @@
+"""Reading a column of dates. All must be spelled alike, and in a way that has one meaning."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from strucvol.base.data import as_dates
+from strucvol.exceptions import DataError
+from strucvol.io.grid import Grid
+
+# How the months' names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = [
+    "jan|ene|gen",
+    "feb|fev",
+    "mar|maer|mrz|maa|mrt",
+    "apr|avr|abr",
+    "may|mai|mag|mei",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|aou|ago",
+    "sep|set",
+    "oct|okt|ott|out",
+    "nov",
+    "dec|dez|dic",
+]
+_MONTH = re.compile("|".join(f"({names})[a-z]{{0,7}}" for names in _MONTHS))
+_FILLER = re.compile(
+    r"(?:mon|tue|wed|thu|fri|sat|sun|son|die|mit|don|fre|sam)[a-z]*|mo|di|mi|do|fr|sa|so|st|nd|rd|th|de|of"
+)
+_TIME = re.compile(r"(?:T|,? +)(\d{1,2}:\d\d.*)$")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_WHOLE = re.compile(r"-?\d{1,18}", re.ASCII)
+_QUARTER = re.compile(r"(\d{4})[ -]?Q([1-4])", re.IGNORECASE)
+# For each shape of a date, its possible orders. Y is a year of four digits, M a month's name, n any shorter number.
+_ORDERS = {
+    "Ynn": ["ymd"],
+    "YMn": ["ymd"],
+    "nMY": ["dmy"],
+    "MnY": ["mdy"],
+    "Mnn": ["mdy"],
+    "nMn": ["dmy"],
+    "nnY": ["dmy", "mdy"],
+    "nnn": ["dmy", "mdy", "ymd"],
+    "Yn": ["ym"],
+    "YM": ["ym"],
+    "nY": ["my"],
+    "MY": ["my"],
+    "Mn": ["my"],
+}
+_EXAMPLE = "as in date_format='%d/%m/%Y'"
+
+Refuse = Callable[[int, str], DataError]
+
+
+def _split(cell: str) -> tuple[str, list[int], str] | None:
+    """Return a date's shape, its numbers and its time of day."""
+    if len(cell) > 60:
+        return None
+    if quarter := _QUARTER.fullmatch(cell):
+        return "Yn", [int(quarter[1]), 3 * int(quarter[2]) - 2], ""
+    time = _TIME.search(cell)
+    day = unicodedata.normalize("NFKD", re.sub("[\u5e74\u6708\u65e5]", "-", cell[: time.start()] if time else cell))
+    day = "".join(character for character in day.lower() if not unicodedata.combining(character))
+    if not re.fullmatch(r"[a-z0-9][-a-z0-9/., ]*", day) or re.fullmatch(r"\d+[.,]\d*", day):
+        return None
+    shape = ""
+    parts: list[int] = []
+    for token in re.findall(r"\d+|[a-z]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", day)):
+        if token.isdigit() and len(token) in (1, 2, 4):
+            shape, parts = shape + ("Y" if len(token) == 4 else "n"), [*parts, int(token)]
+        elif month := _MONTH.fullmatch(token):
+            shape, parts = shape + "M", [*parts, month.lastindex or 0]
+        elif not _FILLER.fullmatch(token):
+            return None
+    return (shape, parts, time[1] if time else "") if shape in _ORDERS else None
+
+
+def is_date(cell: str) -> bool:
+    """Tell whether a cell has the shape of a date."""
+    found = _split(cell)
+    return found is not None and (not cell.isdigit() or (1800 < found[1][0] < 2200 and 0 < found[1][1] <= 12))
+
+
+def is_whole(cell: str) -> bool:
+    """Tell whether a cell is a plain whole number."""
+    return bool(_WHOLE.fullmatch(cell))
+
+
+def read_dates(grid: Grid, column: int, dayfirst: bool | None, date_format: str | None, is_named: bool) -> pd.Index:
+    """Return a column's dates, or its whole numbers. In a column that `is_named` for dates, those may be serials."""
+    codes, distinct = pd.factorize(np.array(grid.text(column), dtype=object))
+    cells = distinct.tolist()
+
+    def refuse(position: int, fault: str) -> DataError:
+        return grid.refuse(int(np.argmax(codes == position)), column, fault)
+
+    if "" in cells:
+        raise DataError(
+            f"{grid.place(int(np.argmax(codes == cells.index(''))))} has no date. Add it, or delete the row."
+        )
+    if date_format is not None:
+        dates = _formatted(cells, date_format, refuse)
+    elif all(map(is_whole, cells)) and not is_date(cells[0]):
+        dates = _numbered(np.array(cells, dtype=np.int64), is_named)
+    elif not all(map(_ISO.match, cells)) or not isinstance(dates := as_dates(pd.Index(cells)), pd.DatetimeIndex):
+        dates = _spelled(cells, dayfirst, refuse)
+    if isinstance(dates, pd.DatetimeIndex):
+        # The unit that this version of pandas gives to the dates of a clean file.
+        dates = dates.as_unit(pd.to_datetime(["2000-01-03"]).unit if not dates.nanosecond.any() else "ns")
+    return dates[codes]
+
+
+def _formatted(cells: list[str], date_format: str, refuse: Refuse) -> pd.Index:
+    if not isinstance(date_format, str) or "%" not in date_format:
+        raise DataError(f"date_format={date_format!r} must use the codes of strftime, {_EXAMPLE}.")
+    try:
+        dates = pd.to_datetime(cells, format=date_format, errors="coerce", utc="%z" in date_format)
+    except (ValueError, re.error) as error:
+        raise DataError(f"date_format={date_format!r} cannot be used: {error}") from None
+    if dates.hasnans:
+        raise refuse(int(np.argmax(dates.isna())), f"does not match date_format={date_format!r}.")
+    return dates
+
+
+def _numbered(values: np.ndarray, is_named: bool) -> pd.Index:
+    """Read a spreadsheet's serial days, yyyymm, or the seconds or milliseconds since 1970. Other numbers stay."""
+    low, high = values.min(), values.max()
+    if is_named:
+        if low >= 9_000 and high < 80_000:
+            return pd.to_datetime(values, unit="D", origin="1899-12-30")
+        if low > 180_000 and high < 220_000 and np.isin(values % 100, range(1, 13)).all():
+            return pd.to_datetime(values.astype(str), format="%Y%m")
+        for unit, size in (("s", 1), ("ms", 1000)):
+            if low >= 10**8 * size and high < 5 * 10**9 * size:
+                return pd.to_datetime(values, unit=unit)
+    return pd.Index(values)
+
+
+def _spelled(cells: list[str], dayfirst: bool | None, refuse: Refuse) -> pd.Index:
+    splits = []
+    for position, cell in enumerate(cells):
+        if (found := _split(cell)) is None:
+            raise refuse(position, f"is not a date in a known spelling. Mend it, or describe the dates, {_EXAMPLE}.")
+        splits.append(found)
+    shapes = [shape for shape, _, _ in splits]
+    # Spellings may be mixed as long as each has one meaning. A spreadsheet that has converted only some of a column's
+    # dates has usually swapped their days and months, so a mix with 01/02/2024 is not safe.
+    doubtful = [shape for shape in dict.fromkeys(shapes) if shape.startswith("nn")]
+    if doubtful and (odd := [k for k, shape in enumerate(shapes) if shape != shapes[0]]):
+        raise refuse(odd[0], f"is not spelled like the first date, {cells[0]!r}. Write all dates alike.")
+
+    def refuse_among(rows: np.ndarray, position: int, fault: str) -> DataError:
+        return refuse(rows[position], fault)
+
+    days = np.empty(len(cells), "datetime64[s]")
+    for shape in dict.fromkeys(shapes):
+        rows = np.flatnonzero(np.array(shapes) == shape)
+        parts = np.array([splits[row][1] for row in rows])
+        days[rows] = _days(shape, parts, cells[rows[0]], dayfirst, partial(refuse_among, rows))
+    times = [time for _, _, time in splits]
+    return _with_times(pd.DatetimeIndex(days), times, refuse) if any(times) else pd.DatetimeIndex(days)
+
+
+def _days(shape: str, parts: np.ndarray, example: str, dayfirst: bool | None, refuse: Refuse) -> pd.Index:
+    orders = _ORDERS[shape]
+    if shape.startswith("nn"):
+        if dayfirst is not None:
+            orders = ["dmy" if dayfirst else "mdy"]
+        elif re.search(r"\d\. ?\d+\. ?\d", example):  # no country puts the month first between dots
+            orders = [order for order in orders if order != "mdy"]
+    readings = {order: _assembled(dict(zip(order, parts.T, strict=True)), "Y" in shape) for order in orders}
+    valid = {order: dates for order, dates in readings.items() if not dates.hasnans}
+    usual = {order: dates for order, dates in valid.items() if order != "ymd" or len(orders) == 1}
+    # With two-digit years, a year-first reading is a rival if it packs the dates closer than the usual ones do.
+    if len(usual) < len(valid) and all(np.ptp(valid["ymd"].asi8) < np.ptp(dates.asi8) for dates in usual.values()):
+        if usual or len(parts) < 60:
+            raise refuse(0, "may begin with the year. Describe the dates, as in date_format='%y-%m-%d'.")
+        return valid["ymd"]
+    if not usual:
+        order = min(readings, key=lambda order: readings[order].isna().sum())
+        meaning = "-".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in order)
+        raise refuse(int(np.argmax(readings[order].isna())), f"is not a date, if read as {meaning}. Mend it.")
+    first, *others = usual.values()
+    if others and (differ := first != others[0]).any():
+        raise refuse(
+            int(np.argmax(differ)),
+            "may have the day or the month first, and no other date settles it. Say which with dayfirst=True or "
+            "dayfirst=False.",
+        )
+    return first
+
+
+def _assembled(parts: dict[str, np.ndarray], has_century: bool) -> pd.DatetimeIndex:
+    year = parts["y"]
+    if not has_century:  # returns are from the past, where the usual rule would put 1962 in 2062
+        year = year + np.where(2000 + year > datetime.date.today().year + 1, 1900, 2000)
+    fields = pd.DataFrame({"year": year, "month": parts["m"], "day": parts.get("d", 1)})
+    return pd.DatetimeIndex(pd.to_datetime(fields.where(fields["year"].between(1680, 2260), 0), errors="coerce"))
+
+
+def _with_times(days: pd.DatetimeIndex, times: list[str], refuse: Refuse) -> pd.Index:
+    clock = {}
+    for position, time in enumerate(times):
+        if time not in clock:
+            found = re.fullmatch(
+                r"(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?)\s*(?:([AP])M)?\s*(Z|UTC|[+-]\d\d:?\d\d)?", time.upper() or "0:00"
+            )
+            clock[time] = ""
+            if found:
+                hour = int(found[1]) % 12 + 12 * (found[3] == "P") if found[3] else int(found[1])
+                clock[time] = f"{hour:02d}{found[2]}{(found[4] or '').replace('UTC', 'Z')}"
+            if not found or not isinstance(as_dates(pd.Index([f"2000-01-01 {clock[time]}"])), pd.DatetimeIndex):
+                raise refuse(position, f"has a time of day in no known spelling. Describe the dates, {_EXAMPLE}.")
+    dates = as_dates(
+        pd.Index([f"{day} {clock[time]}" for day, time in zip(days.strftime("%Y-%m-%d"), times, strict=True)])
+    )
+    if not isinstance(dates, pd.DatetimeIndex):
+        raise refuse(0, "and the other dates do not all have a time zone. Write all dates alike.")
+    return dates

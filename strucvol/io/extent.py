@@ -1,0 +1,88 @@
+"""Finding where a table of dates and numbers starts and ends."""
+
+
+
+from strucvol.exceptions import DataError, DataWarning, listing, warn
+from strucvol.io import header as heading
+from strucvol.io.dates import is_date
+from strucvol.io.grid import Grid
+from strucvol.io.header import (
+    DATE_NAMES,
+    PRICE_NAMES,
+    RETURN_NAMES,
+    filled,
+    plain,
+)
+from strucvol.io.numbers import NO_VALUE, is_fraction, is_number
+
+
+def _is_data(row: list[str]) -> bool:
+    cells = [cell for cell in row if cell][:8]
+    if any(map(is_date, cells)):
+        return True
+    if row[0] and all(is_number(cell) or cell.casefold() in NO_VALUE for cell in cells):
+        return any(map(is_number, cells))
+    return 2 * sum(map(is_fraction, cells)) >= len(cells) > 0  # with a date in an unknown spelling
+
+
+def below_header(grid: Grid, header: int | None) -> Grid:
+    """Return the rows of numbers, under the one or two rows that name them."""
+    if header is not None:
+        position = heading.header_at(grid, header)
+        start = next((k for k in range(position + 1, len(grid)) if _is_data(grid.row(k))), position + 1)
+        return heading.below(grid, [position], start if start <= position + 3 else position + 1)
+    rows = [grid.row(k) for k in range(min(len(grid), heading.SEARCHED))]
+    across = next((row for row in rows[:10] if sum(map(is_date, row[:9])) >= 4), None)
+    if across and not any(map(is_date, grid.text(0, 20))):
+        raise DataError(f"{grid.source} has its dates across a row. Transpose it, to one row for each date.")
+    is_data = [*map(_is_data, rows), True]
+    width = max((filled(row) for row, flag in zip(rows, is_data, strict=False) if flag), default=0)
+    # A title may hold a date too, but it has no row as wide as the table above it, nor a row of data below.
+    starts = (k for k in range(1, len(rows)) if is_data[k] and is_data[k + 1] and not is_data[k - 1])
+    first = next((k for k in starts if 2 * max(map(filled, rows[max(k - 3, 0) : k])) >= min(width, 4)), None)
+    if first is None or (is_data[0] and is_data[1] and filled(rows[0]) == width > 2):
+        raise DataError(
+            f"{grid.source} has no header with rows of dates and numbers below it. It starts with "
+            f"{listing(map(repr, rows[0]), 4)[:120]}. Add a row of names, or give header= or sep=."
+        )
+    last = first - 1
+    # pandas and yfinance write the name of the dates on a row of its own.
+    has_own_row = last > 0 and filled(rows[last]) == 1 < filled(rows[last - 1])
+    last -= has_own_row
+    headers = [last]
+    if last > 0 and grid.lines[last] - grid.lines[last - 1] == 1 and _is_upper_header(rows[last - 1], rows[last]):
+        headers = [last - 1, last]
+    body = heading.below(grid, headers, first)
+    if has_own_row and body.headers and rows[last + 1][0]:
+        body.headers[-1][0] = rows[last + 1][0]
+    return body
+
+
+def _is_upper_header(upper: list[str], lower: list[str]) -> bool:
+    """Tell a header's first level from a title. Its repeated names may be in merged cells."""
+    if any(plain(cell) in RETURN_NAMES + PRICE_NAMES for cell in upper[1:]) and plain(lower[0]) not in DATE_NAMES:
+        return True
+    names = [cell for cell in lower[1:] if cell]
+    if len(set(names)) < len(names):
+        return any(upper[1:])
+    return filled(upper[1:]) == len(names) > 0 and plain(lower[0]) not in DATE_NAMES
+
+
+def without_footer(grid: Grid) -> Grid:
+    """Leave out notes below the table, and summary rows such as "Average" with a warning."""
+    stop = len(grid)
+    while stop > 1 and len(grid) - stop < heading.SEARCHED:
+        cells = [cell for cell in grid.row(stop - 1) if cell]
+        if is_date(cells[0]) or is_number(cells[0]) or cells[0].casefold() in NO_VALUE:
+            break
+        if len(cells) > 1 and (cells[0][0].isdigit() or (any(map(is_date, cells[:4])) and any(map(is_number, cells)))):
+            break
+        stop -= 1
+    if len(grid) - stop == heading.SEARCHED or (stop == 1 and len(grid) > 3):  # dates in an unknown spelling
+        return grid
+    if summaries := [k for k in range(stop, len(grid)) if any(map(is_number, grid.row(k)))]:
+        row = summaries[0]
+        warn(
+            f"{grid.place(row)} has no date but {grid.row(row)[0]!r}: the rows from there on are left out.", DataWarning
+        )
+    return grid.take(slice(stop))

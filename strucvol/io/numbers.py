@@ -1,0 +1,159 @@
+"""Reading numbers in any country's spelling. One file has one decimal mark."""
+
+import numbers
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.exceptions import DataError
+from strucvol.io.grid import TEXT, Grid, as_text
+
+_DASHES = ("", "-", "--", "\u2013", "\u2014", ".", "..")
+_SPREADSHEET_GAPS = ("#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b")
+NO_VALUE = frozenset([*_DASHES, *_SPREADSHEET_GAPS, "na", "n/a", "n.a.", "k.a.", "nan", "nat", "null", "none", "<na>"])
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_CURRENCY = "(?:[$\u20ac\xa3\xa5\u20b9]|USD|EUR|GBP|CHF|JPY)"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<sign>[+-])? ?{_CURRENCY}? ?(?P<inner>-)?(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"
+    rf"(?P<power>[eE][+-]?\d+)? ?(?:(?P<percent>%)|{_CURRENCY})?(?P<after>-)?(?(open)\) ?(?P<late>%)?)",
+    re.ASCII,
+)
+_PLAIN = {mark: f"0123456789eE+-\n{mark}".encode() for mark in ".,"}
+
+
+@cache
+def _digits(mark: str) -> re.Pattern[str]:
+    grouping = "," if mark == "." else "."
+    whole = rf"\d*|[1-9]\d{{0,2}}(?P<by>[{grouping}' ])(?:(?:\d{{3}}(?P=by))*|(?:\d\d(?P=by))*)\d{{3}}"
+    return re.compile(rf"({whole})(?:[{mark}](\d*))?")
+
+
+def number(cell: str, mark: str) -> tuple[float, bool] | None:
+    """Return a cell's value and whether it has a percent sign, or None if it is no number with this decimal mark."""
+    if len(cell) > 400 or not (dress := _DRESSED.fullmatch(cell.translate(_SIGNS))):
+        return None
+    signs = [dress[name] for name in ("open", "sign", "inner", "after") if dress[name]]
+    if len(signs) > 1 or not (digits := _digits(mark).fullmatch(dress["digits"])):
+        return None
+    whole = digits[1].replace(digits["by"], "") if digits["by"] else digits[1]
+    value = float(f"{whole}.{digits[3] or 0}{dress['power'] or ''}")
+    return -value if signs and signs != ["+"] else value, bool(dress["percent"] or dress["late"])
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number in some spelling."""
+    return any(number(cell, mark) for mark in ".,")
+
+
+def is_fraction(cell: str) -> bool:
+    """Tell whether a cell is a number that no ticker or row number could be."""
+    return not cell.removeprefix("-").isdigit() and is_number(cell)
+
+
+def _written(grid: Grid, column: int) -> list[str]:
+    """Return a column's text, with nothing in place of the cells that the file stores as numbers."""
+    cells = grid.columns[column]
+    if cells.dtype == TEXT:
+        return cells.tolist()
+    return [] if cells.dtype == float else ["" if _is_stored(cell) else as_text(cell) for cell in cells]
+
+
+def _is_stored(cell: object) -> bool:
+    return isinstance(cell, numbers.Real) and not isinstance(cell, bool)
+
+
+def _marked_cells(grid: Grid, columns: Sequence[int]) -> Iterator[tuple[int, int, str]]:
+    for column in columns:
+        for row, cell in enumerate(_written(grid, column)):
+            if "." in cell or "," in cell:
+                yield row, column, cell
+
+
+def decimal_mark(grid: Grid, columns: Sequence[int], decimal: str | None) -> str:
+    """Find the decimal mark from the first cell that can be read in one way only."""
+    if decimal is not None:
+        if decimal not in (".", ","):
+            raise DataError(f"decimal={decimal!r} must be '.' or ','.")
+        return decimal
+    doubt = None
+    for row, column, cell in _marked_cells(grid, columns):
+        point, comma = number(cell, "."), number(cell, ",")
+        if (point is None) != (comma is None):
+            return "." if point else ","
+        # Where commas separate the cells, a point is the decimal mark unless another cell shows otherwise.
+        if point != comma and doubt is None and ("," in cell or grid.separator != ","):
+            doubt = row, column
+    if doubt:
+        raise grid.refuse(
+            *doubt, "may have three decimals or be in thousands. Say which with decimal='.' or decimal=','."
+        )
+    return "."
+
+
+def _plain(cells: list[str], mark: str) -> Array | None:
+    """Read a column of undressed numbers at once."""
+    joined = "\n".join(cells)
+    if not joined.isascii() or joined.encode().translate(None, _PLAIN[mark]):
+        return None
+    parts = cells if mark == "." else joined.replace(",", ".").split("\n")
+    try:
+        return np.array([cell or "nan" for cell in parts], dtype=float) if len(parts) == len(cells) else None
+    except ValueError:
+        return None
+
+
+def read_column(grid: Grid, column: int, mark: str) -> tuple[Array, Array]:
+    """Return a column's numbers, and which of them had a percent sign."""
+    stored, percent = grid.columns[column], np.zeros(len(grid), bool)
+    if stored.dtype == float:
+        return stored, percent
+    cells = _written(grid, column)
+    values = _plain(cells, mark)
+    if values is None:
+        percent = np.array([cell.endswith("%") and len(cell) > 1 for cell in cells], bool)
+        values = _plain(["" if cell.casefold() in NO_VALUE else cell.removesuffix("%") or cell for cell in cells], mark)
+    if values is None:
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if found := number(cell, mark):
+                values[row], percent[row] = found
+            elif cell.casefold() not in NO_VALUE:
+                raise grid.refuse(row, column, _fault(cell, mark))
+    if stored.dtype == object:
+        given = [row for row, cell in enumerate(stored) if _is_stored(cell)]
+        values[given] = stored[given]
+    return values, percent
+
+
+def _fault(cell: str, mark: str) -> str:
+    if is_number(cell):
+        return f"is not a number with the decimal mark {mark!r}. Write all numbers alike, or set decimal=."
+    return "is not a number. Mend it, or leave the cell empty."
+
+
+def read_numbers(grid: Grid, columns: Sequence[int], decimal: str | None) -> Array:
+    """Return columns that share one unit: rows x columns."""
+    mark = decimal_mark(grid, columns, decimal)
+    values, percent = np.empty((len(columns), len(grid))), np.empty((len(columns), len(grid)), bool)
+    for k, column in enumerate(columns):
+        values[k], percent[k] = read_column(grid, column, mark)
+    check_one_unit(grid, columns, values, percent)
+    if np.isinf(values).any():
+        k, row = np.argwhere(np.isinf(values))[0]
+        raise grid.refuse(row, columns[k], "is infinite. Mend it, or leave the cell empty.")
+    return values.T
+
+
+def check_one_unit(grid: Grid, columns: Sequence[int], values: Array, percent: Array) -> None:
+    """Refuse a mix of 1.5% and 0.015, which may or may not be the same. The arrays are columns x rows."""
+    if percent.any() and (bare := ~percent & (np.abs(values) > 0)).any():
+        (k, row), (other, other_row) = np.argwhere(bare)[0], np.argwhere(percent)[0]
+        raise grid.refuse(
+            row,
+            columns[k],
+            f"has no percent sign, unlike {grid.text(columns[other])[other_row]!r} in column "
+            f"{grid.names[columns[other]]}, so their units may differ. Format all the numbers alike.",
+        )

@@ -1,0 +1,105 @@
+"""Opening a file of any kind. Its first bytes say what it is; its name does not."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import IO, Any
+
+from strucvol import limits
+from strucvol.exceptions import DataError
+from strucvol.io import delimited, typed
+from strucvol.io.grid import Grid
+
+Source = str | os.PathLike[str] | IO[Any]
+
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_BROKEN = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError)
+_CHUNK = 1 << 24
+
+
+def read_grid(source: Source, sheet: str | int | None, encoding: str | None, sep: str | None, role: str) -> Grid:
+    """Read a path or an open file. Of several sheets, the one called `role` is the default."""
+    name, content = _content(source)
+    if isinstance(content, str):
+        content, encoding = content.encode("utf-8", "replace"), "utf-8"
+    try:
+        content = _unpacked(content, name)
+    except DataError:
+        raise
+    except _BROKEN as error:
+        raise DataError(f"{name} is a damaged or cut-off archive ({error}). Copy or download it again.") from None
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        grid = typed.read_workbook(content, name, sheet, role)
+    elif sheet is not None:
+        raise DataError(f"{name} is not an Excel workbook, so it has no sheet {sheet!r}. Drop that option.")
+    elif content.startswith(b"PAR1") and b"\x00" in content:
+        grid = typed.read_parquet(content, name)
+    else:
+        grid = delimited.read_text(content, name, encoding, sep)
+    if not len(grid) or not grid.columns:
+        raise DataError(f"{name} is empty. It needs a header and some rows.")
+    return grid
+
+
+def _content(source: Source) -> tuple[str, bytes | str]:
+    if hasattr(source, "read"):
+        name = str(getattr(source, "name", "the file"))
+        try:
+            return name, _limited(source, name)
+        except UnicodeError as error:
+            raise DataError(f"{name} was opened in another encoding than its own ({error}). Pass its path.") from None
+    if not isinstance(source, str | os.PathLike):
+        raise DataError(f"Give a file's path, or an open file, not {type(source).__name__}.")
+    name = os.fspath(source)
+    try:
+        with open(os.path.expanduser(name), "rb") as stream:
+            _check_size(os.fstat(stream.fileno()).st_size, name)
+            return name, _limited(stream, name)
+    except OSError as error:
+        cure = "Download it first: only local files are read." if "://" in name else "Check the path."
+        raise DataError(f"Cannot read {name}: {error.strerror}. {cure}") from error
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > limits.FILE_BYTES:
+        raise DataError(f"{name} holds more than the limit of {limits.FILE_BYTES:,} bytes. Keep fewer dates or assets.")
+
+
+def _limited(stream: Any, name: str) -> Any:
+    chunks, size = [stream.read(0)], 0
+    while chunk := stream.read(_CHUNK):
+        _check_size(size := size + len(chunk), name)
+        chunks.append(chunk)
+    return chunks[0].join(chunks)
+
+
+def _unpacked(content: bytes, name: str) -> bytes:
+    """Undo compression. A workbook, which is a zip archive too, stays as it is."""
+    for magic, unpack in _UNPACKERS.items():
+        if content.startswith(magic):
+            with unpack(io.BytesIO(content)) as stream:
+                content = _limited(stream, name)
+            break
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()), name)
+        members = [one for one in archive.namelist() if not one.endswith("/") and not one.startswith("__MACOSX")]
+        if "xl/workbook.xml" in members:
+            return content
+        if len(members) == 1:
+            return _unpacked_member(archive.read(members[0]), name)
+    if "strucvol.json" in members:
+        raise DataError(f"{name} holds saved results, not a table. Open it with strucvol.load.")
+    raise DataError(f"{name} is an archive of {len(members)} files, not an .xlsx workbook. Save the table as CSV.")
+
+
+def _unpacked_member(content: bytes, name: str) -> bytes:
+    if content.startswith(b"PK\x03\x04"):
+        raise DataError(f"{name} holds a workbook or another archive. Unpack it first.")
+    return content

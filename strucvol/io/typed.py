@@ -1,0 +1,137 @@
+"""Files that store numbers and dates as such: Excel and Parquet."""
+
+import importlib
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from strucvol import limits
+from strucvol.exceptions import DataError, MissingExtraError, StrucvolError, listing
+from strucvol.io.grid import TEXT, Grid, as_text
+
+_FEWER = "Keep fewer dates or assets."
+
+
+def _extra(module: str, name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise MissingExtraError(
+            f"Reading {name} needs {module.partition('.')[0]}. Install it with: pip install 'strucvol[files]'."
+        ) from None
+
+
+@contextmanager
+def _decoding(name: str, kind: str) -> Iterator[None]:
+    """The readers fail on a damaged file with errors of almost any class."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
+            yield
+    except (StrucvolError, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200]
+        raise DataError(f"{name} cannot be read as {kind} ({reason}). Save it again, without a password.") from error
+
+
+def read_workbook(content: bytes, name: str, sheet: str | int | None, role: str) -> Grid:
+    """Read one sheet of an .xlsx or .xls workbook."""
+    with _decoding(name, "an Excel workbook"):
+        sheets = _xlsx_sheets(content, name) if content.startswith(b"PK") else _xls_sheets(content, name)
+        title = _choose(sheets, name, sheet, role)
+        rows = list(_filled(sheets[title](), name))
+    width = max((len(cells) for _, cells in rows), default=0)
+    limits.check_cells(len(rows) * width, name, _FEWER)
+    table = np.full((len(rows), width), "", dtype=object)
+    for row, (_, cells) in zip(table, rows, strict=True):
+        row[: len(cells)] = cells
+    source = name if len(sheets) == 1 else f"{name}, sheet {title}"
+    return Grid(source, list(table.T), np.array([line for line, _ in rows], int))
+
+
+def _xlsx_sheets(content: bytes, name: str) -> dict[str, Any]:
+    book = _extra("openpyxl", name).load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs declare a wrong size, which would cut the table short
+    return {sheet.title: lambda sheet=sheet: sheet.values for sheet in book.worksheets}
+
+
+def _xls_sheets(content: bytes, name: str) -> dict[str, Any]:
+    xlrd = _extra("xlrd", name)
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    return {sheet.name: lambda sheet=sheet: ([*map(value, row)] for row in sheet) for sheet in book.sheets()}
+
+
+def _filled(rows: Iterable[Any], name: str) -> Iterator[tuple[int, list[Any]]]:
+    """Yield the number and the cells of each row that has any."""
+    count = 0
+    for line, row in enumerate(rows, start=1):
+        limits.check_cells(count := count + len(row) + 1, name, _FEWER)
+        cells = ["" if cell is None else cell.strip() if isinstance(cell, str) else cell for cell in row]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            yield line, cells
+
+
+def _choose(sheets: dict[str, Any], name: str, sheet: str | int | None, role: str) -> str:
+    titles = list(sheets)
+    if sheet is not None:
+        if sheet in titles:
+            return str(sheet)
+        if isinstance(sheet, int) and 0 <= sheet < len(titles):
+            return titles[sheet]
+        raise DataError(f"{name} has no sheet {sheet!r}. Its sheets are: {listing(titles, 20)}.")
+    found = [title for title in titles if title.strip().casefold() == role] or titles
+    if len(found) > 1:  # a cover sheet or notes have no second column
+        widths = {title: [len(cells) for _, cells in islice(_filled(sheets[title](), name), 50)] for title in found}
+        found = [title for title in found if sum(width > 1 for width in widths[title]) > 1] or found[:1]
+    if len(found) != 1:
+        raise DataError(f"{name} has tables on the sheets {listing(found, 20)}. Choose one with sheet=.")
+    return found[0]
+
+
+def read_parquet(content: bytes, name: str) -> Grid:
+    """Read a Parquet file. Its index becomes the first columns."""
+    parquet = _extra("pyarrow.parquet", name)
+    with _decoding(name, "Parquet"):
+        file = parquet.ParquetFile(io.BytesIO(content))
+        limits.check_cells(file.metadata.num_rows * file.metadata.num_columns, name, _FEWER)
+        frame = file.read().to_pandas()
+        levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+        if frame.index.name is None and isinstance(frame.index, pd.RangeIndex):
+            levels = []
+        columns = [_cells(pd.Series(level)) for level in levels] + [_cells(column) for _, column in frame.items()]
+        headers = [
+            [as_text(level.name) for level in levels]
+            + [as_text(label).strip() for label in frame.columns.get_level_values(k)]
+            for k in range(frame.columns.nlevels)
+        ]
+    return Grid(name, columns, np.arange(1, len(frame) + 1), headers=headers)
+
+
+def _cells(column: pd.Series) -> Any:
+    if column.dtype.kind == "f":
+        return column.to_numpy(float, na_value=np.nan)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    codes, values = pd.factorize(column if column.dtype != object else column.map(as_text, na_action="ignore"))
+    if len(values) and values.dtype.kind not in "OUMb":
+        return np.array([*values, ""], dtype=object)[codes]
+    return np.array([*(as_text(value).strip() for value in values), ""], dtype=TEXT)[codes]
