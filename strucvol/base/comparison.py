@@ -25,7 +25,9 @@ def check_same_returns(first: "Results", second: "Results") -> None:
     if (
         not ours.dates.equals(theirs.dates)
         or set(ours.tickers) != set(theirs.tickers)
-        or not np.array_equal(first._mean.y, second._mean.y[:, theirs.tickers.get_indexer(ours.tickers)])
+        or not np.array_equal(
+            first._mean.y, second._mean.y[:, theirs.tickers.get_indexer(ours.tickers)], equal_nan=True
+        )
     ):
         raise InferenceError(
             f"The two fits differ in their returns ({ours.nobs:,} x {len(ours.tickers)} and {theirs.nobs:,} x "

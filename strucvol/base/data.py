@@ -13,7 +13,7 @@ from strucvol.exceptions import DataError, DataWarning, check_choice, listing, w
 from strucvol.exceptions import show_date as show_date
 from strucvol.structure.tables import to_pandas
 
-MISSING = ("raise", "drop", "zero")
+MISSING = ("raise", "drop", "zero", "marginalize")
 _DATES = (pd.DatetimeIndex, pd.PeriodIndex)
 _ISO_DATE = re.compile(r"\d{4}[-/.]\d|\d{8}")
 _OFFSET = r"(?<=\d)\s*(?:Z|[+-]\d\d:?\d\d)$"
@@ -126,18 +126,26 @@ def refuse_cells(frame: pd.DataFrame, bad: Array, what: str, fault: str, cure: s
         raise DataError(f"{what} has a value that is {fault} for {place}{others}. {cure}")
 
 
-def fill_gaps(returns: pd.DataFrame, missing: str, continues: bool = False) -> tuple[pd.DataFrame, list[str]]:
+def fill_gaps(
+    returns: pd.DataFrame, missing: str, continues: bool = False, can_marginalize: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
     """Apply the rule for missing returns, and say what it did. Rows that continue a sample have no free first row."""
-    check_choice("missing", missing, MISSING)
+    if missing == "marginalize" and not can_marginalize:
+        raise DataError(
+            "This model has no missing='marginalize'. Its options are 'raise', 'drop', 'zero': refuse gaps, skip "
+            "their dates, or fill them. CCC and DCC can marginalize."
+        )
+    check_choice("missing", missing, MISSING if can_marginalize else MISSING[:-1])
     notes = []
     if not continues and len(returns) > 1 and returns.iloc[0].isna().all():
         notes.append(f"Dropped the empty first row, {show_date(returns.index[0])}.")
         returns = returns.iloc[1:]
     gaps = np.isnan(returns.to_numpy())
-    if not gaps.any():
+    if not gaps.any() or missing == "marginalize":
         return returns, notes
     if missing == "raise":
         cure = "NaN is not allowed by default: pass missing='drop' to skip such dates, or missing='zero' to fill them."
+        cure += " missing='marginalize' uses every return that there is, and invents none." * can_marginalize
         refuse_cells(returns, gaps, "returns", "missing", cure)
     culprits = listing(returns.columns[gaps.any(axis=0)])
     if missing == "zero":
@@ -153,8 +161,12 @@ def check_variation(returns: pd.DataFrame) -> None:
     values = returns.to_numpy()
     if len(values) < 3:
         raise DataError(f"returns has only {len(values)} rows. A volatility model needs some hundreds.")
-    means = values.mean(axis=0)
+    gaps = np.isnan(values)
+    if (empty := (~gaps).sum(axis=0) < 3).any():
+        raise DataError(f"{listing(returns.columns[empty])}: fewer than three returns. Drop those columns.")
+    means = values.mean(axis=0, where=~gaps if gaps.any() else True)
     scaled = values - means
+    scaled[gaps] = 0.0
     spread = np.sqrt(np.einsum("ti,ti->i", scaled, scaled) / len(values))
     constant = spread <= 1e-12 * np.abs(means)
     if constant.any():
@@ -168,7 +180,7 @@ def check_variation(returns: pd.DataFrame) -> None:
         if abs(scaled[:, i] @ scaled[:, j]) > (1 - 1e-12) * len(values):
             first, second = returns.columns[[i, j]]
             raise DataError(f"The returns of {second} duplicate those of {first}, up to scale. Drop one of the two.")
-    trending = (values.min(axis=0) > 0) & (np.einsum("ti,ti->i", scaled[1:], scaled[:-1]) > 0.9 * len(values))
+    trending = (np.nanmin(values, axis=0) > 0) & (np.einsum("ti,ti->i", scaled[1:], scaled[:-1]) > 0.9 * len(values))
     if trending.any():
         warn(
             f"{listing(returns.columns[trending])}: these look like prices, not returns. "

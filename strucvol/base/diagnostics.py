@@ -18,14 +18,16 @@ def diagnose(results: "Results", lags: int) -> pd.DataFrame:
     from strucvol.inference import residuals  # statsmodels' diagnostics are slow to import
 
     check_count("lags", lags, least=results._mean.lags + 1)
-    if 4 * lags > results.nobs or results.nobs < 8:
-        raise InferenceError(f"{results.nobs} dates are too few for lags={lags}. Use at most a quarter as many lags.")
+    fewest = int(results.resid.count().min())
+    if 4 * lags > fewest or fewest < 8:
+        raise InferenceError(f"{fewest} dates are too few for lags={lags}. Use at most a quarter as many lags.")
     white, own = results.whitened_resid.to_numpy(), results.std_resid
     n, mean = white.shape[1], results._mean
+    products = residuals.product_count(white, lags)
     fitted_lags = mean.lags * (n**2 if mean.kind == "var" else n)
     joint = {
-        "Hosking": (partial(residuals.hosking, white, lags), n**2 * lags - fitted_lags),
-        "Hosking, squares": (partial(residuals.hosking, white**2, lags), n**2 * lags),
+        "Hosking": (partial(residuals.hosking, white, lags), products - fitted_lags),
+        "Hosking, squares": (partial(residuals.hosking, white**2, lags), products),
         "Doornik-Hansen": (partial(residuals.doornik_hansen, white), 2 * n),
     }
     rows = {}
@@ -40,7 +42,9 @@ def diagnose(results: "Results", lags: int) -> pd.DataFrame:
         ("Ljung-Box, squares", residuals.ljung_box, 2, lags),
         ("ARCH-LM", residuals.arch_lm, 1, lags),
     ):
-        rows |= {(name, ticker): (test(series.to_numpy() ** power, lags), df) for ticker, series in own.items()}
+        rows |= {
+            (name, ticker): (test(series.dropna().to_numpy() ** power, lags), df) for ticker, series in own.items()
+        }
     index = pd.MultiIndex.from_tuples(rows, names=["test", "asset"])
     table = pd.DataFrame(list(rows.values()), index=index, columns=["statistic", "df"])
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"]))

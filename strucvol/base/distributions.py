@@ -12,13 +12,16 @@ from strucvol.structure.design import Coefficient
 
 
 class Distribution(ABC):
-    """The distribution of the standardised shocks of `n` assets."""
+    """The distribution of the standardised shocks of `n` assets.
+
+    With gaps, `counts` gives the number observed on each date, and a distance is that of the observed ones.
+    """
 
     label: str
     block: Block
 
-    def __init__(self, n: int) -> None:
-        self.n = n
+    def __init__(self, n: int, counts: int | Array | None = None) -> None:
+        self.n, self.counts = n, n if counts is None else counts
 
     @abstractmethod
     def log_density(self, values: Values, distance: Array) -> Array:
@@ -56,7 +59,7 @@ class Normal(Distribution):
     block = Block("nu", [])
 
     def log_density(self, values: Values, distance: Array) -> Array:
-        return -0.5 * (self.n * np.log(2 * np.pi) + distance)
+        return -0.5 * (self.counts * np.log(2 * np.pi) + distance)
 
     def tail_weight(self, values: Values, distance: Array) -> Array:
         return np.ones_like(distance)
@@ -86,21 +89,22 @@ class StudentT(Distribution):
     block = Block("nu", [Coefficient("nu", "nu")], lower=LOWEST, upper=HIGHEST, neutral=np.nan)
 
     def log_density(self, values: Values, distance: Array) -> Array:
-        nu, n = values["nu"][0], self.n
+        nu, n = values["nu"][0], self.counts
         if not nu > 2:
             return np.full_like(distance, np.nan)
-        constant = special.gammaln(n / 2) - special.betaln(nu / 2, n / 2) - n / 2 * np.log(np.pi * (nu - 2))
+        half = np.maximum(n, 1) / 2  # a date without returns has density one
+        constant = (special.gammaln(half) - special.betaln(nu / 2, half) - half * np.log(np.pi * (nu - 2))) * (n > 0)
         return constant - (nu + n) / 2 * np.log1p(distance / (nu - 2))
 
     def tail_weight(self, values: Values, distance: Array) -> Array:
         nu = values["nu"][0]
-        return (nu + self.n) / (nu - 2 + distance)
+        return (nu + self.counts) / (nu - 2 + distance)
 
     def tail_weight_slope(self, values: Values, distance: Array) -> Array:
         return -self.tail_weight(values, distance) / (values["nu"][0] - 2 + distance)
 
     def gradient(self, values: Values, distance: Array) -> Values:
-        nu, n = values["nu"][0], self.n
+        nu, n = values["nu"][0], self.counts
         constant = special.digamma((nu + n) / 2) - special.digamma(nu / 2) - n / (nu - 2)
         dated = self.tail_weight(values, distance) * distance / (nu - 2) - np.log1p(distance / (nu - 2))
         return {"nu": np.array([0.5 * (constant + dated).sum()])}
@@ -121,7 +125,7 @@ class StudentT(Distribution):
         return unit * quantile, unit * stats.t.pdf(quantile, nu) * (nu + quantile**2) / ((nu - 1) * probability)
 
 
-def make_distribution(name: str, n: int) -> Distribution:
+def make_distribution(name: str, n: int, counts: Array | None = None) -> Distribution:
     """Look up the option ``dist``."""
     check_choice("dist", name, ("normal", "t"))
-    return Normal(n) if name == "normal" else StudentT(n)
+    return Normal(n, counts) if name == "normal" else StudentT(n, counts)

@@ -17,6 +17,7 @@ from strucvol.base.quadratic import positive_definite
 from strucvol.base.transmission import Transmission
 from strucvol.exceptions import StrucvolError
 from strucvol.inference.differences import jacobian
+from strucvol.structure.gaps import Gaps
 from strucvol.structure.universe import Universe
 
 FOR_TEST = "for a test"  # a key of the carried moments of a model that is built only as a test's alternative
@@ -50,6 +51,21 @@ class Setup:
         """The number of assets."""
         return self.universe.n
 
+    @property
+    def gaps(self) -> Gaps | None:
+        """Which returns are missing, if any are. Only a model that marginalizes ever has some."""
+        return self.mean.gaps
+
+    @property
+    def counts(self) -> int | Array:
+        """The number of each asset's returns."""
+        return self.gaps.per_asset if self.gaps else self.nobs
+
+    @property
+    def log_scale(self) -> float | Array:
+        """What dividing the observed returns by `scale` adds to each date's log density."""
+        return self.gaps.observed @ np.log(self.scale) if self.gaps else np.log(self.scale).sum()
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -74,7 +90,7 @@ class Filtered(ABC):
 
     @abstractmethod
     def whitened(self) -> Array:
-        """Return the residuals transformed to unit covariance under the model: dates x assets."""
+        """Return the residuals transformed to unit covariance under the model: dates x assets. Gaps are ignored."""
 
     @abstractmethod
     def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:

@@ -11,6 +11,7 @@ from strucvol.base.parameters import Block
 from strucvol.exceptions import DataError, StrucvolError, check_choice, check_count, listing
 from strucvol.inference.subspaces import definite_part, solve_scaled
 from strucvol.structure.design import Coefficient
+from strucvol.structure.gaps import Gaps
 
 KINDS = ("constant", "zero", "ar", "var")
 
@@ -18,7 +19,8 @@ KINDS = ("constant", "zero", "ar", "var")
 class Mean:
     """A linear mean. Its table of coefficients has one row per regressor and one column per asset.
 
-    The rows are the constant, the lags and then `exog`. The first `lags` dates only supply lagged values.
+    The rows are the constant, the lags and then `exog`. The first `lags` dates only supply lagged values. Where a
+    return is missing, `y` is NaN and the residual is zero, which is its expectation.
 
     Parameters
     ----------
@@ -26,6 +28,8 @@ class Mean:
         Whether the coefficients are parameters of the likelihood. Otherwise they are held at `held`.
     held : ndarray, optional
         The table to hold, by default that of least squares.
+    levels : ndarray, optional
+        What stands in for a missing return as a lagged value, by default each asset's average.
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class Mean:
         exog: pd.DataFrame | None,
         joint: bool,
         held: Array | None,
+        levels: Array | None = None,
     ) -> None:
         check_choice("mean", kind, KINDS)
         if kind not in ("ar", "var") and lags:
@@ -48,6 +53,10 @@ class Mean:
             raise DataError(f"returns has {len(returns)} rows, too few for {self.lags} lags. Add rows.")
         self.history = np.array(returns.to_numpy(), order="C")
         self.y = self.history[self.lags :]
+        self.gaps, self.levels = Gaps.of(self.y), np.zeros(0)
+        if self.lags:
+            self.levels = np.nanmean(self.history, axis=0) if levels is None else levels
+            self.history = np.where(np.isnan(self.history), self.levels, self.history)
         self.dates = returns.index[self.lags :]
         exog = pd.DataFrame(index=self.dates) if exog is None else exog.iloc[self.lags :]
         refuse_cells(exog, exog.isna().to_numpy(dtype=bool), "exog", "missing", "Fill it in, or drop that date.")
@@ -80,7 +89,7 @@ class Mean:
             return Block("mean", [])
         families = np.repeat([f"mean[{regressor}]" for regressor in self.regressor_names], len(self.tickers))
         sizes = np.sqrt(np.einsum("ikk->ki", self.cross_products()) / len(self.y))
-        typical = self.y.std(axis=0) / np.where(sizes > 0, sizes, 1)
+        typical = np.nanstd(self.y, axis=0) / np.where(sizes > 0, sizes, 1)
         coefficients = [Coefficient(name, str(family), True) for name, family in zip(self.names, families, strict=True)]
         return Block("mean", coefficients, typical=typical.ravel())
 
@@ -97,14 +106,24 @@ class Mean:
         """The residuals at the held coefficients."""
         return self._resid_at(self.held)
 
-    def _resid_at(self, table: Array) -> Array:
-        resid = self.y - self._common @ table[self._is_common]
+    def fitted(self, table: Array) -> Array:
+        """Return each date's conditional mean."""
+        fitted = self._common @ table[self._is_common]
         for lagged, coefs in zip(self._own, table[~self._is_common], strict=True):
-            resid -= coefs * lagged
-        return resid
+            fitted += coefs * lagged
+        return fitted
+
+    def _resid_at(self, table: Array) -> Array:
+        resid = self.y - self.fitted(table)
+        return self.gaps.filled(resid) if self.gaps else resid
+
+    def deviations(self) -> Array:
+        """Return the standard deviation of each asset's held residuals."""
+        return self.held_resid.std(axis=0, where=self.gaps.observed if self.gaps else True)
 
     def products(self, panel: Array) -> Array:
-        """Return each regressor's inner product with each column of a panel, as a table."""
+        """Return each regressor's inner product with each column of a panel over its observed dates, as a table."""
+        panel = self.gaps.filled(panel) if self.gaps else panel
         table = np.empty((len(self.regressor_names), panel.shape[1]))
         table[self._is_common] = self._common.T @ panel
         for row, lagged in zip(np.flatnonzero(~self._is_common), self._own, strict=True):
@@ -127,7 +146,13 @@ class Mean:
                 f"The mean has {count:,} coefficients per asset and there are {nobs:,} rows. "
                 "Use fewer lags or regressors, or mean='ar' in place of 'var'."
             )
-        grams = self.cross_products() if self._own else (self._common.T @ self._common)[None]
+        if self.gaps and (short := 2 * count > self.gaps.per_asset).any():
+            raise DataError(
+                f"{listing(np.array(self.tickers)[short])}: too few returns for a mean of {count:,} coefficients. "
+                "Use fewer lags or regressors, or drop those columns."
+            )
+        separately = bool(self._own or self.gaps)
+        grams = self.cross_products() if separately else (self._common.T @ self._common)[None]
         for ticker, gram in zip(self.tickers, grams, strict=False):
             entangled = definite_part(gram)[1]
             if entangled.any():
@@ -136,7 +161,7 @@ class Mean:
                     f"In the mean of {ticker}, the regressors {culprits} are collinear. Drop one from exog."
                 )
         moments = self.products(self.y)
-        if not self._own:
+        if not separately:
             return solve_scaled(grams[0], moments)
         return np.array([solve_scaled(gram, moment) for gram, moment in zip(grams, moments.T, strict=True)]).T
 

@@ -23,6 +23,7 @@ from strucvol.structure.universe import Universe, ticker_names
 
 COV_TYPES = ("robust", "hessian", "opg")
 _ROWS_PER_PARAMETER = 10
+_RETURNS_TO_JOIN = 100  # that an asset needs in a backtest's sample
 
 
 class VolatilityModel(LikelihoodModel, ABC):
@@ -41,6 +42,7 @@ class VolatilityModel(LikelihoodModel, ABC):
     """
 
     _results_class: type[Results] = Results
+    _MARGINALIZES = False  # whether the likelihood allows for `Setup.gaps`, and so for missing="marginalize"
     _DATED_OPTIONS: tuple[str, ...] = ("exog", "variance_exog")  # tables with one row per date
     _SCENARIO_OPTIONS: tuple[str, ...] = ("variance_exog", "weights")  # whose future a forecast takes, besides exog
 
@@ -50,7 +52,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         options |= self._dated_inputs(frame.index, options, allow_gaps=True)
         if options.get("weights") is not None:  # before any row is dropped, since the rows may date the matrices
             options["weights"] = dated.read_weights(options["weights"], frame.columns, frame.index)
-        frame, notes = data.fill_gaps(frame, options["missing"])
+        frame, notes = data.fill_gaps(frame, options["missing"], False, self._MARGINALIZES)
         data.check_variation(frame)
         self._initialise(frame, options, notes, carried={}, joint_mean=False)
 
@@ -84,12 +86,15 @@ class VolatilityModel(LikelihoodModel, ABC):
             options.get("exog"),
             joint_mean,
             carried.get("mean"),
+            carried.get("mean_levels"),
         )
         universe = Universe(returns.columns, options["assets"], options.get("weights"), mean.dates, carried)
-        scale = carried.get("scale", mean.held_resid.std(axis=0) if options["standardize"] else np.ones(universe.n))
+        scale = carried.get("scale", mean.deviations() if options["standardize"] else np.ones(universe.n))
         self._returns, self._data_notes = returns, notes
         self._options = {**options, "assets": universe.table}
-        self._setup = Setup(universe, mean, make_distribution(options["dist"], universe.n), scale, carried)
+        dist = make_distribution(options["dist"], universe.n, mean.gaps.per_date if mean.gaps else None)
+        self._setup = Setup(universe, mean, dist, scale, carried)
+        notes = [*notes, mean.gaps.describe(returns.columns)] if mean.gaps else notes
         self.tickers, self.dates, self.nobs = returns.columns, mean.dates, len(mean.dates)
         self._likelihood = self._build(self._setup, self._options)
         super().__init__(pd.DataFrame(mean.y, index=mean.dates, columns=universe.names, copy=False))
@@ -151,7 +156,7 @@ class VolatilityModel(LikelihoodModel, ABC):
                 raise DataError(f"The model has {name} ({listing(old.columns)}). Pass the new rows' values as {name}=.")
             if old is not None:
                 tables[name] = data.same_columns(data.regressors(new, frame.index, name), old.columns, name)
-        frame, notes = data.fill_gaps(frame, self._options["missing"], continues)
+        frame, notes = data.fill_gaps(frame, self._options["missing"], continues, self._MARGINALIZES)
         return frame, tables, notes
 
     def _continued(self, returns: Any, inputs: Mapping[str, Any], carried: Mapping[str, Array]) -> Self:
@@ -171,8 +176,12 @@ class VolatilityModel(LikelihoodModel, ABC):
         return self._derive(tables, returns=frame, notes=notes, carried=carried)
 
     def _on_rows(self, first: int, stop: int) -> Self:
-        """Return the model on a slice of its rows, knowing nothing of the others."""
+        """Return the model on a slice of its rows, knowing nothing of the others, less the assets with too few."""
         frame = self._returns.iloc[first:stop]
+        if self._setup.gaps:
+            frame = frame.loc[:, frame.count().to_numpy() >= min(_RETURNS_TO_JOIN, len(frame) / 2)]
+            if frame.empty:
+                raise DataError("No asset has enough returns in these rows. Start later, or use a longer window.")
         data.check_variation(frame)
         return self._derive({}, returns=frame, carried={})
 
@@ -365,6 +374,11 @@ class VolatilityModel(LikelihoodModel, ABC):
             raise DataError(
                 f"{self.nobs:,} rows are too few for {count:,} parameters on {len(self.tickers):,} assets: at least "
                 f"{needed:,} are needed. Add rows, or share coefficients, as with arch='1', garch='1'."
+            )
+        if (gaps := self._setup.gaps) and (short := gaps.per_asset < needed).any():
+            raise DataError(
+                f"{listing(self.tickers[short])}: as few as {gaps.per_asset.min():,} returns, where each asset needs "
+                f"{needed:,}. Drop those columns."
             )
 
     def _description(self) -> dict[str, str]:

@@ -94,6 +94,9 @@ class Results(Estimates):
     def _by_date(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, index=self.model.dates, columns=self.model.tickers, copy=True)
 
+    def _where_observed(self, values: Array) -> pd.DataFrame:
+        return self._by_date(self._mean.gaps.filled(values, np.nan) if self._mean.gaps else values)
+
     def _by_pair(self, matrix: Array) -> pd.DataFrame:
         return pd.DataFrame(matrix, index=self.model.tickers, columns=self.model.tickers, copy=True)
 
@@ -128,8 +131,8 @@ class Results(Estimates):
 
     @cached_property
     def resid(self) -> pd.DataFrame:
-        """The returns less their conditional mean."""
-        return self._by_date(self._mean.resid(self._values["mean"]))
+        """The returns less their conditional mean. NaN where a return is missing."""
+        return self._where_observed(self._mean.resid(self._values["mean"]))
 
     @cached_property
     def conditional_volatility(self) -> pd.DataFrame:
@@ -144,7 +147,7 @@ class Results(Estimates):
     @property
     def whitened_resid(self) -> pd.DataFrame:
         """The residuals transformed to be uncorrelated with unit variance, if the model is right."""
-        return self._by_date(self._filtered.whitened())
+        return self._where_observed(self._filtered.whitened())
 
     @cached_property
     def persistence(self) -> float:
@@ -349,7 +352,11 @@ class Results(Estimates):
         return news_impact(self, source, shocks, date, by, others)
 
     def _standardised(self, weights: Array) -> Array:
-        return self.resid.to_numpy() @ weights / np.sqrt(self._filtered.path.bilinear(weights, weights))
+        if not (gaps := self._mean.gaps):
+            return self.resid.to_numpy() @ weights / np.sqrt(self._filtered.path.bilinear(weights, weights))
+        held = gaps.observed * weights  # each date has the part of the portfolio that was observed
+        outcomes, dates = (gaps.filled(self.resid.to_numpy()) * held).sum(axis=1), held.any(axis=1)
+        return outcomes[dates] / np.sqrt(self._filtered.path.bilinear(held, held)[dates])
 
     def _tail(self, probability: float) -> tuple[float, float]:
         return self.model._setup.dist.tail(self._values, probability)
@@ -362,6 +369,8 @@ class Results(Estimates):
                 "method='fhs' serves one step only. Use simulate for more."
             )
         white = self._filtered.whitened()
+        if self._mean.gaps:
+            white = self._mean.gaps.resampled(white, rng)
         shocks = self._filtered.simulate(len(future), paths, lambda: rng.choice(white, paths), 0, scenario)
         return self._mean.extend(self._mean_table, shocks, future)
 
@@ -475,7 +484,8 @@ class Results(Estimates):
 
     def _carried(self) -> dict[str, Array]:
         setup = self.model._setup
-        return {"mean": self._mean.held, "scale": setup.scale, **setup.universe.kept, **self._filtered.carried()}
+        mean = {"mean": self._mean.held} | ({"mean_levels": self._mean.levels} if self._mean.lags else {})
+        return {**mean, "scale": setup.scale, **setup.universe.kept, **self._filtered.carried()}
 
     def _reused(self, model: "VolatilityModel", refit: bool) -> "Results":
         if refit:

@@ -114,7 +114,7 @@ class Backtest:
         )
 
     def _complaints(self) -> list[tuple[str, type[ConvergenceWarning | DegenerateFitWarning]]]:
-        failed, lost = self.refits["status"] == "failed", self.losses["qlike"].isna()
+        failed, lost = self.refits["status"] == "failed", self.variance.isna().all(axis=1)
         warned = ~failed & (self.refits["message"] != "")
         found: list[tuple[pd.Series, str, type[ConvergenceWarning | DegenerateFitWarning]]] = [
             (failed, "refits failed, and the last good estimates carried on", ConvergenceWarning),

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from strucvol._typing import Array
 from strucvol.base.data import show_date
@@ -44,12 +43,14 @@ def chains(plan: Plan) -> list[range]:
     return [range(first, min(first + CHAIN, plan.count)) for first in range(0, plan.count, CHAIN)]
 
 
-def _fit(plan: Plan, number: int, previous: pd.Series | None) -> tuple[Results | None, list[str]]:
+def _fit(plan: Plan, number: int, previous: Results | None) -> tuple[Results | None, list[str]]:
     """Fit from the previous estimates, and failing that from the default start."""
-    for start in [None] if previous is None else [previous, None]:
+    for start in [None] if previous is None else [previous.params, None]:
         with collected_warnings() as messages:
             try:
                 model = plan.model._on_rows(*plan.sample(number))
+                if previous is not None and start is not None and not model.tickers.equals(previous.model.tickers):
+                    continue  # an asset has joined or left
                 results = model.fit(start, **plan.fit_options)
                 if results.converged:
                     return results, messages
@@ -62,7 +63,7 @@ def _forecast(plan: Plan, refit: Refit, results: Results, source: int) -> None:
     refit.source, refit.arrays = source, plan.blank(refit.number)
     with collected_warnings() as messages:
         try:
-            refit.arrays["past"] = results._standardised(plan.portfolio)
+            refit.arrays["past"] = results._standardised(plan.portfolio[plan.columns(results)])
             score(plan, results, plan.sample(source)[1], refit.number, refit.arrays)
         except _FAILURES as error:
             messages.append(f"Some dates have no forecast. {error}")
@@ -73,7 +74,7 @@ def run_chain(plan: Plan, numbers: range) -> list[Refit]:
     """Run some refits in a row. Those that fail before any has succeeded are left for `carry_on`."""
     refits, good, source = [], None, 0
     for number in numbers:
-        results, messages = _fit(plan, number, None if good is None else good.params)
+        results, messages = _fit(plan, number, good)
         if results is None and number == 0:
             last = show_date(plan.model._returns.index[plan.offset - 1])
             raise StrucvolError(f"The backtest has no estimates to begin with, on the rows to {last}. {messages[-1]}")

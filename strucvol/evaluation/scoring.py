@@ -57,6 +57,10 @@ class Plan:
         """Return the rows whose sum one forecast describes."""
         return slice(target - self.horizon + 1 if self.cumulative else target, target + 1)
 
+    def columns(self, results: Results) -> Array:
+        """Return the positions of a refit's assets, which are all but those with too few returns in its sample."""
+        return self.model.tickers.get_indexer(results.model.tickers)
+
     def blank(self, refit: int) -> dict[str, Array]:
         """Return one refit's arrays, with NaN for every date."""
         n = len(self.portfolio)
@@ -81,13 +85,13 @@ def _advanced(plan: Plan, results: Results, seen: int, stop: int) -> Results:
     if stop == seen:
         return results
     rows, inputs = plan.model._rows(seen, stop)
-    return results.append(rows, **inputs)
+    return results.append(rows[results.model.tickers] if plan.model._setup.gaps else rows, **inputs)
 
 
 def _one_step(plan: Plan, results: Results, seen: int, targets: range) -> Iterator[_Prediction]:
     """One pass of the filter makes all the forecasts."""
     longer, last = _advanced(plan, results, seen, targets.stop), slice(-len(targets), None)
-    means = plan.model._returns.to_numpy()[targets] - longer.resid.to_numpy()[last]
+    means = plan.model._returns.to_numpy()[targets][:, plan.columns(results)] - longer.resid.to_numpy()[last]
     matrices = longer._filtered.path.matrices(longer.nobs - len(targets))
     return map(_Prediction, means, matrices, longer.model.loglikeobs(longer.params)[last])
 
@@ -99,8 +103,13 @@ def _several_steps(plan: Plan, results: Results, seen: int, targets: range) -> I
         forecast = results.forecast(plan.horizon, **_future_inputs(plan, stop))
         forecast = forecast.cumulative() if plan.cumulative else forecast
         rng = np.random.default_rng([plan.seed, target])
-        replayed = forecast._replayed(plan.portfolio, plan.paths, rng)[-1] if plan.paths else None
+        held = (plan.portfolio * ~np.isnan(_outcome(plan, target)))[plan.columns(results)]
+        replayed = forecast._replayed(held, plan.paths, rng)[-1] if plan.paths else None
         yield _Prediction(forecast.mean.to_numpy()[-1], forecast.cov(plan.horizon).to_numpy(), None, replayed)
+
+
+def _outcome(plan: Plan, target: int) -> Array:
+    return plan.model._returns.to_numpy()[plan.covered(target)].sum(axis=0)
 
 
 def _future_inputs(plan: Plan, stop: int) -> dict[str, Array]:
@@ -111,31 +120,43 @@ def _future_inputs(plan: Plan, stop: int) -> dict[str, Array]:
 
 
 def score(plan: Plan, results: Results, seen: int, refit: int, arrays: dict[str, Array]) -> None:
-    """Fill one refit's `arrays` date by date, from results on the rows before `seen`."""
-    targets, held = plan.targets(refit), plan.portfolio
-    has_returns, returns = plan.model._observed_matrices is None, plan.model._returns.to_numpy()
+    """Fill one refit's `arrays` date by date, from results on the rows before `seen`.
+
+    With gaps, each date is scored as if the assets without a return or without a forecast did not exist.
+    """
+    targets, columns, has_returns = plan.targets(refit), plan.columns(results), plan.model._observed_matrices is None
     predictions = (_one_step if plan.horizon == 1 else _several_steps)(plan, results, seen, targets)
     for row, (target, (mean, cov, log_density, replayed)) in enumerate(zip(targets, predictions, strict=True)):
-        covered, factor = plan.covered(target), cholesky(cov)
-        outcome = returns[covered].sum(axis=0) if has_returns else np.full(len(cov), np.nan)
+        variances, scored = cov.diagonal(), columns
+        outcome = _outcome(plan, target)[columns] if has_returns else np.full(len(cov), np.nan)
+        if has_returns and not (kept := ~np.isnan(outcome)).all():
+            if not kept.any():
+                arrays["variance"][row, columns] = variances
+                continue
+            scored, outcome, mean, cov = columns[kept], outcome[kept], mean[kept], cov[np.ix_(kept, kept)]
+        covered, factor, held = plan.covered(target), cholesky(cov), plan.portfolio[scored]
         log_det, resid = 2 * np.log(factor.diagonal()).sum(), outcome - mean
         distance = (linalg.solve_triangular(factor, resid, lower=True, check_finite=False) ** 2).sum(keepdims=True)
         if plan.realized is None:
             proxy, trace = np.outer(resid, resid), distance[0]
         else:
             proxy = plan.realized[covered.start - plan.offset : covered.stop - plan.offset].sum(axis=0)
+            proxy = proxy[np.ix_(scored, scored)]
             trace = np.trace(linalg.cho_solve((factor, True), proxy))
         if log_density is None:
-            log_density = results.model._setup.dist.log_density(results._values, distance)[0] - log_det / 2
+            log_density = (
+                type(results.model._setup.dist)(len(cov)).log_density(results._values, distance)[0] - log_det / 2
+            )
         errors, safest = cov - proxy, least_variance(factor, plan.long_only)
         arrays["losses"][row] = log_density, log_det + trace, np.abs(errors).mean(), (errors**2).mean()
         arrays["portfolios"][row] = (
-            held @ outcome,
+            held @ outcome if held.any() else np.nan,
             held @ mean if has_returns else np.nan,
             np.sqrt(held @ cov @ held),
             safest @ outcome,
             safest @ proxy @ safest,
         )
-        arrays["variance"][row], arrays["weights"][row] = cov.diagonal(), safest
+        arrays["variance"][row, columns] = variances
+        arrays["weights"][row] = np.bincount(scored, safest, len(plan.portfolio))
         if replayed is not None:
             arrays["replayed"][row] = replayed

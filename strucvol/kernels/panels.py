@@ -10,11 +10,12 @@ _LOG_CHUNK = 64
 
 @kernel
 def weighted_squares(weights: Array, x: Array) -> Array:
-    """Return ``sum_t weights[t] * x[t]**2`` over the first ``len(weights)`` dates."""
+    """Return ``sum_t weights[t] * x[t]**2`` over the first ``len(weights)`` dates. A weight may be a row."""
     out = np.zeros(x.shape[1])
     for t in range(len(weights)):
         for i in range(x.shape[1]):
-            out[i] += weights[t] * x[t, i] * x[t, i]
+            weight = weights[t] if weights.ndim == 1 else weights[t, i]
+            out[i] += weight * x[t, i] * x[t, i]
     return out
 
 
@@ -23,7 +24,8 @@ def weighted_squares_back(weights: Array, x: Array, slope: Array, out: Array) ->
     """Add to `out` the gradient in `x` of ``slope @ weighted_squares(weights, x)``."""
     for t in range(len(weights)):
         for i in range(x.shape[1]):
-            out[t, i] += 2.0 * weights[t] * slope[i] * x[t, i]
+            weight = weights[t] if weights.ndim == 1 else weights[t, i]
+            out[t, i] += 2.0 * weight * slope[i] * x[t, i]
 
 
 @kernel

@@ -4,6 +4,7 @@ import numpy as np
 
 from strucvol._typing import Array
 from strucvol.kernels.compiler import kernel
+from strucvol.kernels.gaps import OBSERVED, UNLISTED
 
 _DATES_PER_LOG = 16
 
@@ -27,12 +28,23 @@ def column_loglikes(shocks: Array, variances: Array) -> Array:
 
 
 @kernel
-def column_derivatives(driver: Array, shocks: Array, variances: Array, beta: Array) -> Array:
-    """Return the gradient in (omega, alpha, beta), then the lower triangle of minus the Hessian: shape (9, n)."""
+def column_derivatives(
+    driver: Array, shocks: Array, variances: Array, coefs: Array, gaps: Array | None = None
+) -> Array:
+    """Return the gradient in (omega, alpha, beta), then the lower triangle of minus the Hessian: shape (9, n).
+
+    The gradient is exact with `gaps` too. The Hessian then leaves out the curvature that they add to the variances.
+    """
+    alpha, beta = coefs[1], coefs[2]
     nobs, n = shocks.shape
     # One array for the sums and for the derivatives of h lets the compiler rule out overlaps, and vectorise.
     work = np.zeros((15, n))
+    if gaps is not None:
+        beta = beta.copy()
     for t in range(1, nobs):
+        if gaps is not None:
+            for i in range(n):
+                beta[i] = coefs[2, i] + alpha[i] * (gaps[t - 1, i] != OBSERVED)
         for i in range(n):
             work[12, i] = beta[i] * work[12, i] + work[9, i]
             work[13, i] = beta[i] * work[13, i] + work[10, i]
@@ -41,8 +53,15 @@ def column_derivatives(driver: Array, shocks: Array, variances: Array, beta: Arr
             work[9, i] = beta[i] * work[9, i] + 1.0
             work[10, i] = beta[i] * work[10, i] + driver[t - 1, i] * driver[t - 1, i]
             work[11, i] = beta[i] * work[11, i] + variances[t - 1, i]
+        if gaps is not None:
+            for i in range(n):
+                work[10, i] += variances[t - 1, i] * (gaps[t - 1, i] != OBSERVED)
+                if gaps[t - 1, i] == UNLISTED:
+                    work[9:, i] = 0.0
         for i in range(n):
             precision = 1.0 / variances[t, i]
+            if gaps is not None:
+                precision *= gaps[t, i] == OBSERVED
             ratio = shocks[t, i] * shocks[t, i] * precision
             slope, bend = 0.5 * (ratio - 1.0) * precision, (ratio - 0.5) * precision * precision
             d_omega, d_alpha, d_beta = work[9, i], work[10, i], work[11, i]

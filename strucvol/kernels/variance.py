@@ -2,6 +2,9 @@
 
 ``h[t] = intercept[t] + sum_k coefs[k] * (W_k @ past)``, where ``past`` is the squared driver, its negative part or
 ``h``, some lags back. A *history* holds those three for the latest lags, newest first: shape (3, lags, n).
+
+`gaps`, if given, holds each return's state. A missing driver is zero, and its square counts at its expectation, ``h``.
+Until an asset lists, its variance stays at the history's. numba compiles the passes without gaps separately.
 """
 
 from typing import NamedTuple
@@ -10,6 +13,7 @@ import numpy as np
 
 from strucvol._typing import Array
 from strucvol.kernels.compiler import kernel, prefetch
+from strucvol.kernels.gaps import OBSERVED, UNLISTED
 from strucvol.kernels.weights import PackedWeights, spread, spread_back
 
 SQUARES, NEGATIVES, VARIANCES = 0, 1, 2
@@ -70,6 +74,7 @@ def filter_variances(
     first_is_given: bool,
     first_date: int,
     out: Array,
+    gaps: Array | None = None,
 ) -> None:
     """Fill `out` with one variance per row of `driver` and the next one, and move `history` along.
 
@@ -80,6 +85,8 @@ def filter_variances(
     nobs, n = driver.shape
     plain, others = _split_plain(terms, coefs)
     sums, lagged = np.empty(n), np.empty(n)
+    if gaps is not None:
+        level = history[VARIANCES, 0].copy()
     for t in _opaque_range(0, nobs + 1, 1):
         row = min(t, intercept.shape[0] - 1)
         if t == 0:
@@ -92,6 +99,10 @@ def filter_variances(
                 shock = driver[t - 1, i]
                 news = plain[SQUARES, i] * shock * shock + plain[NEGATIVES, i] * _negative_square(shock)
                 out[t, i] = intercept[row, i] + news + plain[VARIANCES, i] * out[t - 1, i]
+            if gaps is not None:
+                for i in range(n):
+                    expected = out[t - 1, i] * (gaps[t - 1, i] != OBSERVED)
+                    out[t, i] += (plain[SQUARES, i] + 0.5 * plain[NEGATIVES, i]) * expected
         if t > 0 and (len(others) or t > nobs - history.shape[1]):
             for back in range(history.shape[1] - 1, 0, -1):
                 for kind in range(3):
@@ -101,6 +112,10 @@ def filter_variances(
                 shock = driver[t - 1, i]
                 history[SQUARES, 0, i], history[NEGATIVES, 0, i] = shock * shock, _negative_square(shock)
                 history[VARIANCES, 0, i] = out[t - 1, i]
+            if gaps is not None:
+                for i in range(n):
+                    if gaps[t - 1, i] != OBSERVED:
+                        history[SQUARES, 0, i], history[NEGATIVES, 0, i] = out[t - 1, i], 0.5 * out[t - 1, i]
         for k in others:
             kind, back = source[k], lag[k]
             if is_own[k]:
@@ -113,6 +128,10 @@ def filter_variances(
         if t == 0 and first_is_given:
             for i in range(n):
                 out[0, i] = history[VARIANCES, 0, i]
+        if gaps is not None:
+            row = min(max(t - np.intp(first_is_given), 0), nobs - 1)
+            for i in range(n):
+                out[t, i] = level[i] if gaps[row, i] == UNLISTED else out[t, i]
 
 
 @kernel
@@ -143,6 +162,7 @@ def backpropagate(
     g_shocks: Array,
     g_driver: Array,
     g_intercept: Array,
+    gaps: Array | None = None,
 ) -> tuple[Array, Array]:
     """Run the adjoint pass of a density of ``shocks / sqrt(variances)``, less ``sum(log variances) / 2``.
 
@@ -176,6 +196,10 @@ def backpropagate(
                 values[VARIANCES, i] = variances[t, i]
             for i in range(n):
                 slopes[SQUARES, i] = slopes[NEGATIVES, i] = slopes[VARIANCES, i] = 0.0
+            if gaps is not None:
+                for i in range(n):
+                    if gaps[t, i] != OBSERVED:
+                        values[SQUARES, i], values[NEGATIVES, i] = variances[t, i], 0.5 * variances[t, i]
         for k in others:
             kind, back = source[k], lag[k]
             if is_own[k]:
@@ -210,6 +234,15 @@ def backpropagate(
         if g_driver.shape[0]:
             for i in range(n):
                 g_driver[t, i], work[i] = work[i], 0.0
+        if gaps is not None:
+            for i in range(n):
+                if gaps[t, i] != OBSERVED:
+                    adjoint = later[0, i]
+                    g_plain[SQUARES, i] += adjoint * variances[t, i]
+                    g_plain[NEGATIVES, i] += 0.5 * adjoint * variances[t, i]
+                    through = slopes[SQUARES, i] + adjoint * plain[SQUARES, i]
+                    through += 0.5 * (slopes[NEGATIVES, i] + adjoint * plain[NEGATIVES, i])
+                    slopes[VARIANCES, i] += through + 0.5 / variances[t, i]  # the latter undoes the density's term
         weight, is_pulled = tail_weight[t], pull.shape[0] > 0
         for i in range(n):
             precision = 1.0 / variances[t, i]
@@ -218,6 +251,13 @@ def backpropagate(
             later[0, i] = inherited - 0.5 * (direct * shocks[t, i] + 1.0) * precision
             g_shocks[t, i] = direct + work[i]
 
+        if gaps is not None:
+            row = max(t - np.intp(first_is_given), 0)
+            for i in range(n):
+                slopes[VARIANCES, i] = 0.0
+                if gaps[row, i] == UNLISTED:
+                    g_history[VARIANCES, 0, i] += later[0, i]
+                    later[0, i] = 0.0
         if t == 0 and first_is_given:
             for i in range(n):
                 g_history[VARIANCES, 0, i] += later[0, i]

@@ -12,7 +12,6 @@ from strucvol.engines.variance.correlation import Correlation
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.exceptions import InferenceError, StrucvolError, check_choice, check_count
-from strucvol.inference.constancy import engle_sheppard
 from strucvol.inference.hypothesis import TestResult, chi_square_test
 
 
@@ -35,6 +34,8 @@ class TwoStepResults(Results):
         TestResult
             The degrees of freedom are ``lags + 1``.
         """
+        from strucvol.inference.constancy import engle_sheppard  # statsmodels' diagnostics are slow to import
+
         check_count("lags", lags)
         if len(self.model.tickers) < 2:
             raise InferenceError("One asset has no correlation to test. Fit two or more.")

@@ -31,7 +31,9 @@ class CCC(TwoStepModel):
         The distribution of the shocks. The t is multivariate, and scaled to the same covariance.
     margin_dist : {"normal", "t"}
         The distribution under which the first step estimates the variances. With "t" each asset has its own tails.
-    weights, intercept, variance_exog, mean, lags, exog, presample, standardize, missing
+    missing : {"raise", "drop", "zero", "marginalize"}
+        What to do about missing returns. The last uses the density of the assets observed on each date.
+    weights, intercept, variance_exog, mean, lags, exog, presample, standardize
         As in `SEARCH`.
 
     Notes
@@ -56,6 +58,8 @@ class CCC(TwoStepModel):
     >>> res.converged, res.test_constant_correlation(lags=5).df
     (True, 6)
     """
+
+    _MARGINALIZES = True
 
     def __init__(
         self,

@@ -8,16 +8,20 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from strucvol._typing import Array
-from strucvol.base.likelihood import Findings
+from strucvol.base.likelihood import Findings, Setup
 from strucvol.base.parameters import Layout, Values
 from strucvol.base.paths import CovariancePath
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
-from strucvol.exceptions import InfeasibleError
+from strucvol.structure.completion import Completion, sample_correlation
+from strucvol.structure.dense import invert as invert
+from strucvol.structure.dense import normalise as normalise
+from strucvol.structure.dense import symmetric_power
+from strucvol.structure.gaps import Gaps
 
 _CONTRADICTION = 3.0  # standard errors
 
@@ -37,24 +41,6 @@ class Formed:
     backward: Callable[[Array, Values, bool], Array | None]
 
 
-def invert(matrix: Array) -> tuple[Array, float]:
-    """Return the inverse and the log-determinant of a correlation matrix, which must be positive definite."""
-    root, failed = linalg.lapack.dpotrf(matrix, lower=True)
-    if failed or not root.diagonal().min() > 1e-7:
-        raise InfeasibleError("The correlation matrix is not positive definite at these parameters.")
-    half = linalg.lapack.dpotri(root, lower=True)[0]
-    return half + np.tril(half, -1).T, 2 * float(np.log(root.diagonal()).sum())
-
-
-def normalise(covariance: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Return the correlation of a covariance matrix, and the map from a gradient in the one to that in the other."""
-    variances = covariance.diagonal()
-    sizes = np.sqrt(np.outer(variances, variances))
-    matrix = covariance / sizes
-    np.fill_diagonal(matrix, 1.0)
-    return matrix, lambda slope: slope / sizes - np.diag(np.einsum("ij,ij->i", slope, matrix) / variances)
-
-
 def second_moments(z: Array) -> Array:
     """Return the uncentred covariance."""
     return z.T @ z / len(z)
@@ -63,6 +49,7 @@ def second_moments(z: Array) -> Array:
 class ConstantCorrelation(Correlation):
     """One matrix R for all dates."""
 
+    setup: Setup
     linking_term = "equal(market)"  # what would correlate the blocks that the structure leaves apart
 
     @abstractmethod
@@ -73,6 +60,10 @@ class ConstantCorrelation(Correlation):
     def layout(self) -> Layout:
         """The structure's own parameters."""
         return Layout(self.blocks, self.constraints)
+
+    def sample(self, z: Array) -> Array:
+        """Return the sample correlation of the model's rows, which is what start values are fitted to."""
+        return sample_correlation(z, self.setup.gaps)[0]
 
     def information(self, values: Values) -> Array:
         """Return one date's Fisher information in the parameters, under the normal distribution."""
@@ -89,11 +80,15 @@ class ConstantCorrelation(Correlation):
     def examine(self, values: Values, z: Array) -> Findings:
         """Say what a reader of the estimates must know."""
         blocks = connected_components(sparse.csr_array(self.form(values, z).matrix != 0), directed=False)[1]
-        pairs = len(blocks) ** 2 - (np.bincount(blocks) ** 2).sum()
-        if not pairs:
+        if not blocks.any():
             return Findings()
-        sums = z @ np.equal.outer(blocks, np.arange(blocks.max() + 1))
-        across = (z.sum(axis=1) ** 2 - (sums**2).sum(axis=1)) / pairs
+
+        def between(panel: Array) -> Array:
+            return panel.sum(axis=1) ** 2 - ((panel @ np.eye(blocks.max() + 1)[blocks]) ** 2).sum(axis=1)
+
+        if not (pairs := between(self.setup.gaps.observed if self.setup.gaps else np.ones((1, len(blocks)))).mean()):
+            return Findings()
+        across = between(z) / pairs
         ratio = across.sum() / np.sqrt(across @ across)
         note = (
             f"The correlation is zero between groups, but the residuals contradict it: theirs averages "
@@ -107,13 +102,21 @@ class ConstantCorrelation(Correlation):
 
     def evaluate(self, values: Values, z: Array) -> Distances:
         formed = self.form(values, z)
-        precision, log_det = invert(formed.matrix)
-        solved = z @ precision
+        log_det: float | Array
+        if gaps := self.setup.gaps:
+            completion = Completion(formed.matrix, z, gaps)
+            precision, log_det, solved = completion.precision, completion.log_dets, completion.solved
+        else:
+            precision, log_det = invert(formed.matrix)
+            solved = z @ precision
 
         def backward(weight: Array, grads: Values, wanted: bool) -> Array | None:
             weighted, through_moments = weight[:, None] * solved, None
             if self.blocks or wanted:
-                through_moments = formed.backward((solved.T @ weighted - len(z) * precision) / 2, grads, wanted)
+                slope = solved.T @ weighted - len(z) * precision
+                if gaps:
+                    slope += precision @ completion.unexplained() @ precision
+                through_moments = formed.backward(slope / 2, grads, wanted)
             if not wanted:
                 return None
             return -weighted if through_moments is None else through_moments - weighted
@@ -132,7 +135,8 @@ class ConstantCorrelation(Correlation):
         return sparse.csr_array(positive_definite(information) if information.size else information)
 
     def filter(self, values: Values, z: Array) -> CorrelationProcess:
-        return ConstantProcess(self.form(values, z).matrix, len(z), self.carried(values, z), self.examine(values, z))
+        matrix = self.form(values, z).matrix
+        return ConstantProcess(matrix, len(z), self.carried(values, z), self.examine(values, z), self.setup.gaps)
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ class ConstantPath(CovariancePath):
         return repeat(self.constant, self.length - start)
 
     def bilinear(self, left: Array, right: Array) -> Array:
-        return np.broadcast_to(((left @ self.constant) * right).sum(axis=-1), self.length)
+        return np.full(self.length, ((left @ self.constant) * right).sum(axis=-1))
 
     def times(self, vector: Array) -> Array:
         return np.broadcast_to(vector @ self.constant, (self.length, len(self.constant)))
@@ -160,24 +164,20 @@ class ConstantProcess(CorrelationProcess):
     nobs: int
     moments: dict[str, Array]
     remarks: Findings
+    gaps: Gaps | None = None
     path: CovariancePath = field(init=False)
 
     def __post_init__(self) -> None:
         self.path = ConstantPath(self.matrix, self.nobs)
 
-    def _power(self, exponent: float) -> Array:
-        # The symmetric root, unlike Cholesky's, does not depend on the order of the columns.
-        eigenvalues, vectors = np.linalg.eigh(self.matrix)
-        return (vectors * eigenvalues**exponent) @ vectors.T
-
     def whiten(self, z: Array) -> Array:
-        return z @ self._power(-0.5)
+        return self.gaps.whiten(self.matrix, z) if self.gaps else z @ symmetric_power(self.matrix, -0.5)
 
     def forecast(self, steps: int, scenario: Mapping[str, Any]) -> CovariancePath:
         return ConstantPath(self.matrix, steps)
 
     def simulator(self, steps: int, paths: int, burn: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
-        root = self._power(0.5)
+        root = symmetric_power(self.matrix, 0.5)
         return lambda noise: noise @ root
 
     def long_run(self) -> Array:

@@ -22,7 +22,7 @@ def make_margins(setup: Setup, dynamics: Dynamics, dist: str) -> VarianceLikelih
     """Return the sum of the assets' own log-likelihoods under the option ``margin_dist``."""
     check_choice("margin_dist", dist, ("normal", "t"))
     tails = SeparateTails(setup) if dist == "t" else None
-    margins = VarianceLikelihood(replace(setup, dist=Normal(setup.n)), dynamics, None, tails)
+    margins = VarianceLikelihood(replace(setup, dist=Normal(setup.n, setup.dist.counts)), dynamics, None, tails)
     margins.label = "margins"
     return margins
 
@@ -34,6 +34,7 @@ class SeparateTails(Correlation):
     """
 
     def __init__(self, setup: Setup) -> None:
+        self.gaps, self.counts = setup.gaps, setup.counts
         coefficients = [Coefficient(f"{_NU}[{ticker}]", _NU, True) for ticker in setup.universe.names]
         self.blocks = [Block(_NU, coefficients, lower=StudentT.LOWEST, upper=StudentT.HIGHEST, neutral=np.nan)]
 
@@ -48,14 +49,16 @@ class SeparateTails(Correlation):
         def backward(weight: Array, grads: Values, wanted: bool) -> Array | None:
             pulls = z * ((nu + 1) / (nu - 2)) / (1 + ratios)
             constant = special.digamma((nu + 1) / 2) - special.digamma(nu / 2) - 1 / (nu - 2)
-            grads[_NU] = 0.5 * (len(z) * constant + np.einsum("ti,ti->i", pulls, z) / (nu - 2) - logs.sum(axis=0))
+            grads[_NU] = 0.5 * (self.counts * constant + np.einsum("ti,ti->i", pulls, z) / (nu - 2) - logs.sum(axis=0))
             return -pulls
 
-        return Distances(float(constants.sum()), logs @ (nu + 1), backward)
+        return Distances(
+            self.gaps.observed @ constants if self.gaps else float(constants.sum()), logs @ (nu + 1), backward
+        )
 
     def start(self, z: Array) -> Values:
-        single = StudentT(1)
-        return {_NU: np.concatenate([single.start(column**2)["nu"] for column in z.T])}
+        single, columns = StudentT(1), (self.gaps.filled(z, np.nan) if self.gaps else z).T
+        return {_NU: np.concatenate([single.start(column[~np.isnan(column)] ** 2)["nu"] for column in columns])}
 
     def metric(self, values: Values, z: Array) -> sparse.csr_array | None:
         here: Values = {}

@@ -9,9 +9,10 @@ from scipy import sparse
 from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Block, Values
-from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert, normalise, second_moments
-from strucvol.engines.correlation.sample import check_enough_dates, check_not_redundant
+from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert
+from strucvol.engines.correlation.sample import check_enough_dates, check_not_redundant, seldom_together
 from strucvol.engines.variance.correlation import Correlation
+from strucvol.exceptions import DataError, listing
 from strucvol.structure.design import Coefficient
 
 LIMIT = 1 - 1e-6
@@ -67,7 +68,7 @@ class PairwiseCorrelation(ConstantCorrelation):
         return 2 * slopes.T @ precision[self.first, self.second], -2 * products.T
 
     def start(self, z: Array) -> Values:
-        sample = normalise(second_moments(z))[0]
+        sample = self.sample(z)
         # Averages of a valid matrix's entries need not make a valid one.
         while np.linalg.eigvalsh(self._spread(self.entries(params := self.nearest(sample))[0]))[0] < _SAFE_EIGENVALUE:
             sample = 0.9 * sample
@@ -111,6 +112,11 @@ class FreeCorrelation(LinearCorrelation):
         check_enough_dates(setup)
         first, second = np.triu_indices(setup.n, 1)
         tickers = setup.universe.names
+        if (apart := seldom_together(setup)) and "scale" not in setup.carried:
+            raise DataError(
+                f"{listing(apart, 4)}: too few common dates for a free correlation. Give it a structure, such as "
+                "'market + sector', or drop one asset of each pair."
+            )
         coefficients = [
             Coefficient(f"{name}[full, {tickers[i]}:{tickers[j]}]", f"{name}[full]", True)
             for i, j in zip(first, second, strict=True)
@@ -126,7 +132,7 @@ class FreeCorrelation(LinearCorrelation):
         return left[:, self.first] * right[:, self.second] + left[:, self.second] * right[:, self.first]
 
     def start(self, z: Array) -> Values:
-        sample = normalise(second_moments(z))[0]
+        sample = self.sample(z)
         check_not_redundant(sample, self.setup)
         return {self.name: self.nearest(sample)}
 

@@ -5,12 +5,14 @@ import numpy as np
 from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Values
-from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert, normalise, second_moments
+from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert, normalise
 from strucvol.engines.correlation.shrinkage import shrink
 from strucvol.engines.variance.correlation import INFLUENCE
-from strucvol.exceptions import DataError, InfeasibleError
+from strucvol.exceptions import DataError, InfeasibleError, listing
+from strucvol.structure.completion import sample_correlation
 
 _KEY = "correlation"
+_FEWEST_COMMON_DATES = 10
 
 
 def check_enough_dates(setup: Setup) -> None:
@@ -20,6 +22,14 @@ def check_enough_dates(setup: Setup) -> None:
             f"A free correlation of {setup.n:,} assets needs more dates than assets, not {setup.nobs:,}. Give it a "
             "structure, such as 'market + sector', or use shrinkage='nonlinear' where the model has that option."
         )
+
+
+def seldom_together(setup: Setup) -> list[str]:
+    """Name the pairs whose gaps leave next to nothing of their correlation."""
+    if not setup.gaps:
+        return []
+    tickers, apart = setup.universe.names, np.triu(setup.gaps.overlaps < _FEWEST_COMMON_DATES, 1)
+    return [f"{tickers[i]} and {tickers[j]}" for i, j in np.argwhere(apart)]
 
 
 def check_not_redundant(matrix: Array, setup: Setup) -> None:
@@ -46,25 +56,29 @@ class SampleCorrelation(ConstantCorrelation):
         self.notes = [
             f"The {self.moment_count:,} free correlations are {how}. They count in AIC and BIC, but are not in params."
         ]
+        if apart := seldom_together(setup):
+            self.notes.append(
+                f"{listing(apart, 4)}: next to no common dates, so their correlation is inferred from other assets'."
+            )
 
     def form(self, values: Values, z: Array) -> Formed:
         if _KEY in self.setup.carried:
             return Formed(self.setup.carried[_KEY], lambda slope, grads, wanted: None)
-        matrix, first = normalise(second_moments(z))
-        steps = [first]
+        (matrix, to_panel), steps = sample_correlation(z, self.setup.gaps), []
         if self.shrunk:
-            shrunk, second = shrink(matrix, len(z) - len(self.setup.mean.regressor_names))
-            matrix, third = normalise((shrunk + shrunk.T) / 2)
-            steps += [second, third]
+            # Completed moments have the rank that all the dates give, whatever the gaps.
+            shrunk, unshrink = shrink(matrix, len(z) - len(self.setup.mean.regressor_names))
+            matrix, unscale = normalise((shrunk + shrunk.T) / 2)
+            steps = [unscale, unshrink]
 
         def backward(slope: Array, grads: Values, wanted: bool) -> Array | None:
             if not wanted:
                 return None
-            for step in reversed(steps):
+            for step in steps:
                 slope = step(slope)
-            half = z @ (slope / len(z))
-            grads[INFLUENCE] = grads.get(INFLUENCE, 0.0) + np.einsum("ti,ti->t", half, z)
-            return 2 * half
+            g_z, dated = to_panel(slope)
+            grads[INFLUENCE] = grads.get(INFLUENCE, 0.0) + dated
+            return g_z
 
         return Formed(matrix, backward)
 

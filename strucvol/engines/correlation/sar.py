@@ -10,7 +10,7 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import FOR_TEST, Findings, Setup
 from strucvol.base.parameters import Block, Layout, Values
 from strucvol.engines.correlation import sar_identification as identification
-from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, normalise, second_moments
+from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, normalise
 from strucvol.engines.correlation.sar_factors import Factors, FreeFactors, UnitFactors, row_dots
 from strucvol.engines.correlation.sar_start import best_of_many, fit_covariance, start_count
 from strucvol.engines.variance.correlation import Correlation, Distances
@@ -93,6 +93,8 @@ class SpatialCorrelation(ConstantCorrelation):
         return whitener.T @ whitener
 
     def evaluate(self, values: Values, z: Array) -> Distances:
+        if self.setup.gaps:
+            return super().evaluate(values, z)
         at = self.at(values)
         series = np.multiply(z.T, at.sizes[:, None], order="C")
         white = at.unmix(series) / at.sd[:, None]
@@ -159,7 +161,7 @@ class SpatialCorrelation(ConstantCorrelation):
         return sparse.csr_array(information + sparse.diags_array(_RIDGE * information.diagonal() + 1e-2))
 
     def start(self, z: Array) -> Values:
-        moments = normalise(second_moments(z))[0]
+        moments = self.sample(z)
         table, sd = fit_covariance(self.design, self.spatial_form, self.links, moments, len(z))
         # The likelihood of a lone pair is symmetric in its two variances, so equal ones would be a saddle point.
         sd = sd / sd[self.reference] * np.where(np.bincount(self.reference)[self.reference] == 2, 1.2, 1)

@@ -10,7 +10,6 @@ from strucvol._typing import Array
 from strucvol.base.optimize import Region, maximize
 from strucvol.base.parameters import Values
 from strucvol.base.quadratic import positive_definite, scatter_blocks
-from strucvol.engines.correlation.constant import second_moments
 from strucvol.engines.correlation.sar_identification import Links
 from strucvol.exceptions import InfeasibleError
 from strucvol.structure.design import Design
@@ -84,7 +83,7 @@ def best_of_many(structure: "SpatialCorrelation", first: Values, z: Array) -> Va
     An asset is highly correlated either because its variance is small and it follows its neighbours, or because its
     variance is large and they follow it. Each choice of leaders has its own maximum.
     """
-    layout, universe, moments = structure.layout, structure.setup.universe, second_moments(z)
+    layout, universe, moments = structure.layout, structure.setup.universe, structure.sample(z)
     if start_count(universe.n) == 1:
         return first
 

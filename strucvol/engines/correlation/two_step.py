@@ -77,7 +77,8 @@ class SecondStep(Likelihood):
         if last is None or not np.array_equal(last.params, params[: self.first]):
             run = margins.evaluate(margins.layout.values(params[: self.first])).run
             deviations = np.sqrt(run.variances[:-1])
-            log_scales = np.log(deviations).sum(axis=1) + np.log(self.setup.scale).sum()
+            counted = self.setup.gaps.filled(deviations, 1.0) if self.setup.gaps else deviations
+            log_scales = np.log(counted).sum(axis=1) + self.setup.log_scale
             last = self._last = Standardised(params[: self.first].copy(), run.shocks / deviations, log_scales)
         return last
 
@@ -93,7 +94,7 @@ class SecondStep(Likelihood):
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         values, held, dist = self.layout.values(params), self.standardised(params), self.setup.dist
-        if isinstance(self.correlation, ConstantCorrelation) and isinstance(dist, Normal):
+        if isinstance(self.correlation, ConstantCorrelation) and isinstance(dist, Normal) and not self.setup.gaps:
             grads: Values = {}
             mean = self.correlation.gaussian(values, held.z, held.moments, grads) - 0.5 * dist.n * np.log(2 * np.pi)
             gradient = self.setup.nobs * (self.layout.loading.T @ self.layout.flatten(grads))

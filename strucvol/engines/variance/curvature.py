@@ -77,6 +77,8 @@ class _Slots:
             variances = run.variances[:-1]
             if not variances.min() > 0:
                 raise InfeasibleError("A variance is not positive.")
+            if gaps := self.likelihood.setup.gaps:
+                variances = gaps.filled(variances, 1.0)
             return np.array([np.log(variances), run.shocks**2 / variances])
 
         slopes = np.zeros((2, self.likelihood.setup.nobs, self.layout.size))

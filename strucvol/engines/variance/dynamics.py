@@ -15,6 +15,7 @@ from strucvol.engines.variance.intercept import TargetedIntercept, make_intercep
 from strucvol.engines.variance.matrices import Matrices
 from strucvol.exceptions import StrucvolError, check_choice
 from strucvol.kernels import buffers, panels
+from strucvol.kernels.gaps import optional
 from strucvol.kernels.links import products_back
 from strucvol.kernels.variance import (
     EXPECTED_SHARE,
@@ -86,7 +87,11 @@ class Dynamics:
         self.presample = options["presample"]
         self.first_is_given = options["presample"] == "sample"
         decay = 0.94 ** np.arange(min(75, setup.nobs)) if options["presample"] == "backcast" else np.ones(setup.nobs)
-        self._start_weights = decay / decay.sum()
+        self._start_weights, self.gaps = decay / decay.sum(), None
+        if setup.gaps:  # each asset starts up from its own first returns
+            ranks = setup.gaps.observed.cumsum(axis=0) - 1
+            weights = setup.gaps.filled(np.pad(decay, (0, setup.nobs))[ranks])
+            self._start_weights, self.gaps = weights / weights.sum(axis=0), setup.gaps.states
 
         self.intercept = make_intercept(self, options["intercept"], options.get("variance_exog"))
         if self.is_varying and self.is_targeted:
@@ -182,7 +187,18 @@ class Dynamics:
         levels = self.start_levels(shocks, driver)
         history, variances = self.history(levels), buffers.empty(len(shocks) + 1, shocks.shape[1])
         weights = self.matrices.at(values)
-        filter_variances(self.terms, weights, coefs, intercept, driver, history, self.first_is_given, 0, variances)
+        filter_variances(
+            self.terms,
+            weights,
+            coefs,
+            intercept,
+            driver,
+            history,
+            self.first_is_given,
+            0,
+            variances,
+            *optional(self.gaps),
+        )
         return VarianceRun(shocks, driver, coefs, intercept, levels, variances, history, values)
 
     def backward(
@@ -207,6 +223,7 @@ class Dynamics:
             g_shocks,
             g_driver,
             g_intercept,
+            *optional(self.gaps),
         )
         self.pass_back(run, g_coefs, g_intercept, g_history, g_shocks, g_driver, grads)
         return g_shocks, g_driver if separate else None
@@ -222,7 +239,10 @@ class Dynamics:
         for k in self.matrices.shapes:
             source, lag = self.terms.source[k], self.terms.lag[k]
             shocks = np.minimum(run.driver, 0) if source == NEGATIVES else run.driver
-            lagged = np.vstack([history[source, lag::-1], run.variances if source == VARIANCES else shocks**2])
+            squares = shocks**2
+            if self.setup.gaps:
+                squares += EXPECTED_SHARE[source] * self.setup.gaps.missing * run.variances[:-1]
+            lagged = np.vstack([history[source, lag::-1], run.variances if source == VARIANCES else squares])
             products_back(weights, k, adjoints * run.coefs[k], lagged, g_links)
         self.matrices.pass_back(run.values, g_links, grads)
 

@@ -203,7 +203,7 @@ class FilteredVariances(Filtered):
                 f"The target implies a negative intercept for {listing(tickers[negative])}, so a calm spell could make "
                 "the variance negative. Use standardize=True, or intercept='by(asset)'."
             )
-        level = np.einsum("ti,ti->i", self.run.shocks, self.run.shocks) / self.setup.nobs
+        level = np.einsum("ti,ti->i", self.run.shocks, self.run.shocks) / self.setup.counts
         reaction = (EXPECTED_SHARE * [1, 1, 0])[self.dynamics.terms.source] @ self.run.coefs
         collapsing = self._long_run_variances < _COLLAPSE * level
         if (dead := collapsing & (reaction < 1e-3)).any():

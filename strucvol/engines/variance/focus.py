@@ -57,7 +57,8 @@ def settle(likelihood: "VarianceLikelihood", params: Array, free: Array, assets:
         assets = np.flatnonzero(np.isin(spatial.clusters, spatial.clusters[assets]))
         mixing = _Rows(spatial, values["spatial"], resid, assets)
     assets = np.sort(assets)
-    frame = pd.DataFrame(setup.mean.held_resid[:, assets], columns=setup.universe.tickers[assets])
+    held = setup.gaps.filled(setup.mean.held_resid, np.nan) if setup.gaps else setup.mean.held_resid
+    frame = pd.DataFrame(held[:, assets], columns=setup.universe.tickers[assets])
     universe = Universe(frame.columns, None)
     mean = Mean(frame, universe.names, "zero", None, None, False, None)
     part = replace(setup, universe=universe, mean=mean, dist=Normal(len(assets)), scale=setup.scale[assets])

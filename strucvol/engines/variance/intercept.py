@@ -62,7 +62,7 @@ class EstimatedIntercept(Intercept):
         # One asset's intercept can be in its own units; a shared one can only be in the standardised ones.
         per_asset = all(coefficient.per_asset for coefficient in design.coefficients)
         self.unit = setup.scale**2 if per_asset else np.ones(setup.n)
-        size = np.mean(setup.mean.held_resid**2, axis=0) / setup.scale**2 * self.unit
+        size = np.sum(setup.mean.held_resid**2, axis=0) / setup.counts / setup.scale**2 * self.unit
         self.blocks = [Block.of_design("omega", design, typical=0.01 * size, lower=MIN_OMEGA * size)]
         self.regressors = np.ones((1, 1))
         if regressors is None:
@@ -121,7 +121,8 @@ class TargetedIntercept(Intercept):
 
     def __init__(self, dynamics: "Dynamics") -> None:
         self.dynamics, self.setup = dynamics, dynamics.setup
-        self._date_weights = np.full(self.setup.nobs, 1 / self.setup.nobs)
+        gaps, nobs = self.setup.gaps, self.setup.nobs
+        self._date_weights = gaps.observed / gaps.per_asset if gaps else np.full(nobs, 1 / nobs)
 
     def target(self, shocks: Array) -> Array:
         """Return the long-run variances."""

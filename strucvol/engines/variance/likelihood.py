@@ -89,15 +89,18 @@ class VarianceLikelihood(Likelihood):
         """Run the forward pass."""
         unmixed, run = self.run(values, determinant, unmixed)
         log_det, distance = np.empty(self.setup.nobs), np.empty(self.setup.nobs)
-        diagonal_density_terms(run.shocks, run.variances, log_det, distance)
-        if not np.isfinite(log_det).all():
+        gaps = self.setup.gaps
+        diagonal_density_terms(
+            run.shocks, gaps.filled(run.variances[:-1], 1.0) if gaps else run.variances, log_det, distance
+        )
+        if not np.isfinite(log_det).all() or (gaps and not run.variances.min() > 0):
             culprits = self.setup.universe.tickers[~(np.isfinite(run.variances) & (run.variances > 0)).all(axis=0)]
             raise InfeasibleError(f"The variance of {listing(culprits)} is not positive and finite on every date.")
         correlated = None
         if self.correlation:
             correlated = self.correlation.evaluate(values, run.shocks / np.sqrt(run.variances[:-1]))
             log_det, distance = log_det + correlated.log_det, correlated.distance
-        jacobian = unmixed.log_det - np.log(self.setup.scale).sum()
+        jacobian = unmixed.log_det - self.setup.log_scale
         loglikeobs = self.setup.dist.log_density(values, distance) - 0.5 * log_det + jacobian
         if not np.isfinite(loglikeobs).all():
             raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")

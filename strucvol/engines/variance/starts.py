@@ -8,8 +8,7 @@ from strucvol._typing import Array
 from strucvol.base.parameters import Values
 from strucvol.engines.variance import focus
 from strucvol.engines.variance.dynamics import Dynamics
-from strucvol.engines.variance.univariate import fit_columns
-from strucvol.kernels.univariate import column_loglikes
+from strucvol.engines.variance.univariate import fit_columns, observed_loglikes
 from strucvol.kernels.variance import SQUARES, VARIANCES
 
 if TYPE_CHECKING:
@@ -65,9 +64,11 @@ def candidates(likelihood: "VarianceLikelihood", known: Array) -> list[Array]:
 
     if _is_per_asset(dynamics):
         first = dynamics.start_levels(shocks, driver)[1]
-        options = [_garch_values(dynamics, *fit_columns(driver, shocks, first, BASINS[:1], tolerance=0.3)[0])]
+        coefs = fit_columns(driver, shocks, first, BASINS[:1], tolerance=0.3, gaps=dynamics.gaps)[0]
+        options = [_garch_values(dynamics, *coefs)]
     else:
-        level, driver_level, own = (shocks**2).mean(axis=0), (driver**2).mean(axis=0), _leading_rows(dynamics)
+        level, driver_level = ((series**2).sum(axis=0) / setup.counts for series in (shocks, driver))
+        own = _leading_rows(dynamics)
         pairs = dict.fromkeys((alpha * (SQUARES in own), beta * (VARIANCES in own)) for alpha, beta in BASINS[:3])
         ratio = np.mean(level / driver_level)
         options = [_garch_values(dynamics, level * (1 - a - b), a * ratio, b) for a, b in pairs]
@@ -100,7 +101,8 @@ def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searche
         # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
         shocks = shocks * np.sqrt(likelihood.setup.dist.tail_weight(values, evaluation.distance))[:, None]
     level = run.start_levels[1]
-    current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+    current = observed_loglikes(shocks / np.sqrt(level), run.variances / level, dynamics.gaps)
+    current -= 0.5 * likelihood.setup.counts * np.log(level)
     changed = np.ones(len(level), bool)
     if searched is not None:
         change = likelihood.run(layout.values(searched), determinant=False)[1].shocks - run.shocks
@@ -112,7 +114,8 @@ def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searche
     own = _own_rows(dynamics)
     known = np.array([values[name][row, changed] for name, row in (own[SQUARES], own[VARIANCES])])
     coefs, rival = np.zeros((3, len(level))), np.full(len(level), -np.inf)
-    coefs[:, changed], rival[changed] = fit_columns(driver, picked, run.variances[0, changed], BASINS, known)
+    gaps = None if dynamics.gaps is None else dynamics.gaps[:, changed]
+    coefs[:, changed], rival[changed] = fit_columns(driver, picked, run.variances[0, changed], BASINS, known, gaps=gaps)
     better = rival > current + _WORTH_MOVING
     if not better.any():
         return None

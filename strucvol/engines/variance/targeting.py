@@ -23,6 +23,8 @@ def target_influence(likelihood: "VarianceLikelihood", params: Array) -> Array:
     run = likelihood.run(values)[1]
     squares = run.shocks**2
     surprises = squares - run.variances[:-1]
+    if gaps := likelihood.setup.gaps:
+        surprises = gaps.filled(surprises)
     innovations = surprises.copy()
     for lag in dynamics.lags:
         if lag.source == VARIANCES:
@@ -30,7 +32,7 @@ def target_influence(likelihood: "VarianceLikelihood", params: Array) -> Array:
         elif lag.source == NEGATIVES:
             innovations += (squares * ((run.shocks < 0) - 0.5)) @ lag.design.dense(run.coefs[lag.rows]).T
     total = dynamics.expected_matrices(run.coefs, None).sum(axis=0)
-    return np.linalg.solve(np.eye(n) - total, innovations.T).T / likelihood.setup.nobs
+    return np.linalg.solve(np.eye(n) - total, innovations.T).T / likelihood.setup.counts
 
 
 def score_correction(likelihood: "VarianceLikelihood", params: Array, first: int) -> Array:

@@ -14,6 +14,7 @@ from strucvol.base.quadratic import positive_definite
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
 from strucvol.engines.variance.intercept import MIN_OMEGA
 from strucvol.kernels import buffers
+from strucvol.kernels.gaps import OBSERVED, optional
 from strucvol.kernels.threads import in_threads, thread_count
 from strucvol.kernels.univariate import column_derivatives, column_loglikes
 from strucvol.kernels.variance import SQUARES, VARIANCES, Terms, filter_variances
@@ -35,13 +36,15 @@ def fit_columns(
     starts: list[tuple[float, float]],
     known: Array | None = None,
     tolerance: float = 0.01,
+    gaps: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return each column's best (omega, alpha, beta) from several (alpha, beta), and its log-likelihood.
 
     `first` is the first date's variance. A climb that nears the `known` (alpha, beta) of its column is abandoned.
-    The log-likelihood has no constants.
+    The log-likelihood has no constants. `gaps` holds the returns' states, if any is missing.
     """
-    level = np.einsum("ti,ti->i", shocks, shocks) / len(shocks)
+    counts = len(shocks) if gaps is None else (gaps == OBSERVED).sum(axis=0)
+    level = np.einsum("ti,ti->i", shocks, shocks) / counts
     visited = np.full((2, len(level)), np.nan) if known is None else _coordinates(known)
     best, best_value = np.zeros((3, len(level))), np.full(len(level), -np.inf)
 
@@ -49,9 +52,12 @@ def fit_columns(
         size = np.sqrt(level[part])
         unit_shocks = np.divide(shocks[:, part], size, out=buffers.empty(len(shocks), len(size)))
         unit_driver = unit_shocks if driver is shocks else driver[:, part] / size
+        own_gaps = None if gaps is None else np.ascontiguousarray(gaps[:, part])
         for alpha, beta in starts:
             point = np.repeat([[1 - alpha - beta], [alpha + beta], [alpha / (alpha + beta)]], len(size), axis=1)
-            value = _climb(unit_driver, unit_shocks, first[part] / level[part], point, visited[:, part], tolerance)
+            value = _climb(
+                unit_driver, unit_shocks, first[part] / level[part], point, visited[:, part], tolerance, own_gaps
+            )
             best[:, part] = np.where(value > best_value[part], point, best[:, part])
             best_value[part] = np.maximum(value, best_value[part])
 
@@ -59,7 +65,7 @@ def fit_columns(
     in_threads([partial(search, slice(*pair)) for pair in pairwise(edges)], shocks.size)
     coefs = _natural(best)
     coefs[0] *= level
-    return coefs, best_value - 0.5 * len(shocks) * np.log(level)
+    return coefs, best_value - 0.5 * counts * np.log(level)
 
 
 def typical_variances(shocks: Array) -> Array:
@@ -70,11 +76,18 @@ def typical_variances(shocks: Array) -> Array:
     )
 
 
-def column_variances(coefs: Array, driver: Array, first: Array) -> Array:
+def column_variances(coefs: Array, driver: Array, first: Array, gaps: Array | None = None) -> Array:
     """Return the variances under each column's (omega, alpha, beta), with a last row for the next date."""
     coefs, variances = np.ascontiguousarray(coefs), buffers.empty(len(driver) + 1, len(first))
-    filter_variances(_TERMS, _OWN, coefs[1:], coefs[:1], driver, np.tile(first, (3, 1, 1)), True, 0, variances)
+    filter_variances(
+        _TERMS, _OWN, coefs[1:], coefs[:1], driver, np.tile(first, (3, 1, 1)), True, 0, variances, *optional(gaps)
+    )
     return variances
+
+
+def observed_loglikes(shocks: Array, variances: Array, gaps: Array | None) -> Array:
+    """Return each column's log-likelihood without constants, for shocks of about unit size."""
+    return column_loglikes(shocks, variances if gaps is None else np.where(gaps, 1.0, variances[:-1]))
 
 
 def _coordinates(alpha_beta: Array) -> Array:
@@ -87,7 +100,9 @@ def _natural(point: Array) -> Array:
     return np.array([omega, persistence * share, persistence * (1 - share)])
 
 
-def _climb(driver: Array, shocks: Array, first: Array, best: Array, visited: Array, tolerance: float) -> Array:
+def _climb(
+    driver: Array, shocks: Array, first: Array, best: Array, visited: Array, tolerance: float, gaps: Array | None
+) -> Array:
     """Move `best` to a maximum in place by Newton steps, and return the values there."""
     n = len(first)
     value, step, gain = np.full(n, -np.inf), np.zeros((3, n)), np.full(n, np.inf)
@@ -95,10 +110,11 @@ def _climb(driver: Array, shocks: Array, first: Array, best: Array, visited: Arr
     for _ in range(_MAX_ROUNDS):
         trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
         coefs = _natural(trial)
-        variances = column_variances(coefs, driver, first[active])
-        trial_value = column_loglikes(shocks, variances)
+        variances = column_variances(coefs, driver, first[active], gaps)
+        trial_value = observed_loglikes(shocks, variances, gaps)
         rose = np.isfinite(trial_value) & (trial_value > value[active])
-        newton, promise = _newton_step(trial[:, rose], column_derivatives(driver, shocks, variances, coefs[2])[:, rose])
+        derivatives = column_derivatives(driver, shocks, variances, np.ascontiguousarray(coefs), *optional(gaps))
+        newton, promise = _newton_step(trial[:, rose], derivatives[:, rose])
         moved, stuck = active[rose], active[~rose]
         best[:, moved], value[moved], step[:, moved], gain[moved] = trial[:, rose], trial_value[rose], newton, promise
         step[:, stuck] *= 0.3
@@ -112,6 +128,7 @@ def _climb(driver: Array, shocks: Array, first: Array, best: Array, visited: Arr
             same, active = driver is shocks, active[going]
             shocks = np.compress(going, shocks, axis=1, out=buffers.empty(len(shocks), len(active)))
             driver = shocks if same else np.compress(going, driver, axis=1)
+            gaps = None if gaps is None else np.compress(going, gaps, axis=1)
     return value
 
 
