@@ -48,7 +48,7 @@ def _restricted_directions(large: "Results", small: "Results") -> sparse.csc_arr
     """Return the combinations of the larger fit's parameters that the smaller one holds still."""
     embedding = embed(small.model._likelihood, large.model._likelihood, small._params)
     movable = embedding.slopes[:, ~small._held]
-    matters = large._held & ~large.params.index.isin(large.model._likelihood.idle_under(small.model._likelihood))
+    matters = large._held & ~large.model._likelihood.idle_at(embedding.point)
     if movable[matters].nnz or not np.allclose(embedding.point[matters], large._params[matters]):
         raise InferenceError("The larger fit holds fixed what the smaller one does not. Fix it in both or neither.")
     stills = sparse.eye_array(len(large._params), format="csr")[large._held]
@@ -71,11 +71,11 @@ def likelihood_ratio(first: "Results", second: "Results", kind: str) -> TestResu
         restricted = _restricted_directions(large, small)
     except InferenceError as error:
         raise InferenceError(f"{error} For models that do not nest, use vuong_test.") from None
-    idle = large.model._likelihood.idle_under(small.model._likelihood)
-    if not large._held[large.params.index.isin(idle)].all():
+    point = embed(small.model._likelihood, large.model._likelihood, small._params).point
+    if (idle := large.model._likelihood.idle_at(point) & ~large._held).any():
         raise InferenceError(
-            f"{listing(idle)} has no effect under the smaller model, so the statistic is not chi-square. Use "
-            "lm_test from the smaller fit, or hold it at a value chosen beforehand with fit(fixed=...)."
+            f"The smaller model leaves {listing(large.params.index[idle])} without effect, so the statistic is not "
+            "chi-square. Use lm_test from the smaller fit, or choose values beforehand and pass fit(fixed=...)."
         )
     df, statistic = restricted.shape[1], 2 * (large.llf - small.llf)
     if not df:
@@ -92,15 +92,11 @@ def likelihood_ratio(first: "Results", second: "Results", kind: str) -> TestResu
     notes = [f"The p-value allows for fat tails, which inflate the statistic {weights.mean():.2f} times."] * (
         kind == "robust"
     )
-    if small._uncertainty.on_bound.any() or _null_is_on_bound(large, small):
+    at_null = Uncertainty(large.model._likelihood, point, large._held, "robust")
+    if small._uncertainty.on_bound.any() or at_null.on_bound.any():
         notes.append("The null lies on a bound, where this p-value is too large rather than too small.")
     null = f"the model with {small.df_model:,} parameters is as good as that with {large.df_model:,}."
     return TestResult(f"Likelihood ratio test ({kind})", null, max(statistic, 0.0), df, pvalue, notes=tuple(notes))
-
-
-def _null_is_on_bound(large: "Results", small: "Results") -> bool:
-    point = embed(small.model._likelihood, large.model._likelihood, small._params).point
-    return bool(Uncertainty(large.model._likelihood, point, large._held, "robust").on_bound.any())
 
 
 def _chi_square_weights(large: "Results", restricted: sparse.csc_array) -> Array:

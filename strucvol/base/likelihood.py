@@ -201,9 +201,9 @@ class Likelihood(ABC):
         """Return, as rows, the moves that are known to leave every date's density as it is, to first order."""
         return np.zeros((0, len(params)))
 
-    def idle_under(self, smaller: "Likelihood") -> list[str]:
-        """Return the parameters that have no effect at the values that give a smaller likelihood."""
-        return []
+    def idle_at(self, params: Array) -> Array:
+        """Mark the parameters that have no effect at a point, because what they shape is switched off."""
+        return np.zeros(len(params), bool)
 
     def score_obs(self, params: Array, first: int = 0) -> Array:
         """Return each date's gradient in the parameters from `first` on."""

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from strucvol.base.estimation import free_directions, staged
 from strucvol.base.likelihood import FOR_TEST, Likelihood
-from strucvol.base.nesting import embed
-from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, warn
+from strucvol.base.nesting import Embedding, embed
+from strucvol.exceptions import ConvergenceWarning, InferenceError, check_choice, listing, warn
 from strucvol.inference.covariance import StageDerivatives, linearise
 from strucvol.inference.hypothesis import TestResult, chi_square_test
 from strucvol.inference.score import score_statistic
@@ -44,17 +44,17 @@ def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestRe
     _check(results, kind)
     shown = ", ".join(f"{k}={v!r}" if isinstance(v, str | list) else f"other {k}" for k, v in changes.items())
     null = f"the fitted model is adequate: nothing is gained with {shown}."
-    small, large = results.model._likelihood, _larger(results, changes)
-    test = chi_square_test(f"LM test ({_FORMS[kind]})", null, *_score_test(results, large, kind))
-    if idle := large.idle_under(small):
-        point = dict(zip(large.layout.names, embed(small, large, results._params).point, strict=True))
-        notes = tuple(f"{name} has no effect under the null, and is held at {point[name]:g}." for name in idle)
-        return replace(test, notes=notes)
-    return test
+    large = _larger(results, changes)
+    embedding = embed(results.model._likelihood, large, results._params)
+    test = chi_square_test(f"LM test ({_FORMS[kind]})", null, *_score_test(results, large, embedding, kind))
+    idle = np.flatnonzero(large.idle_at(embedding.point))
+    held = [f"{large.layout.names[k]} = {embedding.point[k]:g}" for k in idle]
+    return replace(test, notes=(f"Held, since the null leaves them without effect: {listing(held)}.",) * bool(held))
 
 
 def _statistic(results: "Results", changes: Mapping[str, Any], kind: str) -> tuple[float, int]:
-    return _score_test(results, _larger(results, changes), kind)
+    large = _larger(results, changes)
+    return _score_test(results, large, embed(results.model._likelihood, large, results._params), kind)
 
 
 def _larger(results: "Results", changes: Mapping[str, Any]) -> Likelihood:
@@ -63,9 +63,8 @@ def _larger(results: "Results", changes: Mapping[str, Any]) -> Likelihood:
     return results.model._derive(changes, carried=carried)._likelihood
 
 
-def _score_test(results: "Results", large: Likelihood, kind: str) -> tuple[float, int]:
+def _score_test(results: "Results", large: Likelihood, embedding: Embedding, kind: str) -> tuple[float, int]:
     small = results.model._likelihood
-    embedding = embed(small, large, results._params)
     count = large.layout.size - small.layout.size
     if count <= 0:
         raise _NothingAdded("The other model adds no parameter to the fitted one. Give a larger formula or option.")
@@ -76,7 +75,7 @@ def _score_test(results: "Results", large: Likelihood, kind: str) -> tuple[float
             f"{_DATES_PER_SCORE} dates for each. Test fewer terms at once, or against by(sector) in place of by(asset)."
         )
     flat = sparse.csr_array(large.flat_directions(embedding.point))
-    idle = sparse.eye_array(large.layout.size, format="csr")[np.isin(large.layout.names, large.idle_under(small))]
+    idle = sparse.eye_array(large.layout.size, format="csr")[large.idle_at(embedding.point)]
     added = null_space(sparse.vstack([embedding.slopes.T, flat, idle], format="csr"))
     if not added.shape[1]:
         raise _NothingAdded("The other model adds nothing that the data could tell from the fitted one.")

@@ -1,7 +1,5 @@
 """Finding where a table of dates and numbers starts and ends."""
 
-
-
 from strucvol.exceptions import DataError, DataWarning, listing, warn
 from strucvol.io import header as heading
 from strucvol.io.dates import is_date

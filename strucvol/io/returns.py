@@ -1,6 +1,5 @@
 """Reading returns from a file, wide or long."""
 
-
 import numpy as np
 import pandas as pd
 

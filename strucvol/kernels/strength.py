@@ -22,6 +22,7 @@ class Law(NamedTuple):
     radius: float  # the strength stays below its reciprocal
     thinness: float  # 1 / nu, and 0 for the normal distribution
     eigenvalues: Array  # of S, complex
+    precision: Array  # the inverse of R, and empty for the identity
 
 
 @kernel
@@ -42,7 +43,7 @@ def _score(law: Law, strength: float, distance: float, product: float) -> tuple[
 
 @kernel
 def advance(law: Law, state: float, distance: float, product: float) -> float:
-    """Return the next state, given the date's ``sum(shock**2 / h)`` and ``sum(shock * spatial / h)``."""
+    """Return the next state, given the date's ``shock' inv(H) shock`` and ``shock' inv(H) spatial``."""
     strength = strength_of(state, law.radius)
     score = _score(law, strength, distance, product)[0] * strength * (1.0 - law.radius * strength)
     return law.reaction * score + law.persistence * state
@@ -53,6 +54,22 @@ def advance_paths(law: Law, states: Array, distances: Array, products: Array) ->
     """Move many paths' states on by one date."""
     for path in range(len(states)):
         states[path] = advance(law, states[path], distances[path], products[path])
+
+
+@kernel
+def _solve(precision: Array, variances: Array, x: Array, work: Array, out: Array) -> None:
+    """Fill `out` with ``inv(H) @ x``, where H is the shocks' covariance."""
+    if not len(precision):
+        for i in range(len(x)):
+            out[i] = x[i] / variances[i]
+        return
+    for i in range(len(x)):
+        work[i] = x[i] / np.sqrt(variances[i])
+    for i in range(len(x)):
+        total = 0.0
+        for j in range(len(x)):
+            total += precision[i, j] * work[j]
+        out[i] = total / np.sqrt(variances[i])
 
 
 @kernel
@@ -74,17 +91,18 @@ def filter_strength(
     Returns each date's state, distance, product and ``log det(I - strength S)``. The last state is the next date's.
     """
     nobs, n = resid.shape
-    dated = np.zeros((4, nobs + 1))
+    dated, work, solved = np.zeros((4, nobs + 1)), np.empty(n), np.empty(n)
     for t in range(nobs):
         strength = strength_of(dated[0, t], law.radius)
         for i in range(n):
             shocks[t, i] = resid[t, i] - strength * spatial[t, i]
         constants, given = intercept[min(t, len(intercept) - 1) :], first_is_given and t == 0
         filter_variances(terms, weights, coefs, constants, shocks[t : t + 1], history, given, t, variances[t : t + 2])
+        _solve(law.precision, variances[t], shocks[t], work, solved)
         distance, product, log_det = 0.0, 0.0, 0.0
         for i in range(n):
-            distance += shocks[t, i] * shocks[t, i] / variances[t, i]
-            product += shocks[t, i] * spatial[t, i] / variances[t, i]
+            distance += solved[i] * shocks[t, i]
+            product += solved[i] * spatial[t, i]
             root = 1.0 - strength * law.eigenvalues[i]
             log_det += 0.5 * np.log(root.real * root.real + root.imag * root.imag)
         dated[0, t + 1] = advance(law, dated[0, t], distance, product)
@@ -149,10 +167,11 @@ def backpropagate_strength(
     """Run the adjoint pass of the log-likelihood. Fills `g_resid` and `g_spatial`, and adds to `g_intercept`.
 
     Returns the gradients in `coefs`, in the starting `history`, in the law's reaction, persistence and radius, and in
-    each date's slope in the strength.
+    each date's slope in the strength, distance and product.
     """
     nobs, n = shocks.shape
-    g_coefs, g_history, g_law, g_slopes = np.zeros(coefs.shape), np.zeros(history.shape), np.zeros(3), np.empty(nobs)
+    g_coefs, g_history, g_law = np.zeros(coefs.shape), np.zeros(history.shape), np.zeros(3)
+    g_dated, solved, solved_spatial = np.empty((3, nobs)), np.empty(n), np.empty(n)
     g_variances, scratch, g_next = np.empty(n), np.empty((3, n)), 0.0
     for t in range(nobs - 1, -1, -1):
         state, distance, product = dated[0, t], dated[1, t], dated[2, t]
@@ -163,19 +182,23 @@ def backpropagate_strength(
         g_product = g_slope * weight
         g_distance = -0.5 * weight - g_product * product * law.thinness / (1.0 + (distance - 2.0) * law.thinness)
         g_strength = g_link * (1.0 - 2.0 * law.radius * strength) - trace
+        _solve(law.precision, variances[t], shocks[t], scratch[0], solved)
+        _solve(law.precision, variances[t], spatial[t], scratch[0], solved_spatial)
         for i in range(n):
-            shock, precision = shocks[t, i], 1.0 / variances[t, i]
-            pull = (g_distance * shock + g_product * spatial[t, i]) * precision
+            shock = shocks[t, i]
+            pull, spatial_pull = 2.0 * g_distance * solved[i] + g_product * solved_spatial[i], g_product * solved[i]
             news = 2.0 * (shock * g_history[SQUARES, 0, i] + min(shock, 0.0) * g_history[NEGATIVES, 0, i])
-            g_shock = g_resid[t, i] = news + pull + g_distance * shock * precision
-            g_spatial[t, i] = g_product * shock * precision - strength * g_shock
-            g_variances[i] = g_history[VARIANCES, 0, i] - (0.5 + pull * shock) * precision
+            g_shock = g_resid[t, i] = news + pull
+            g_spatial[t, i] = spatial_pull - strength * g_shock
+            direct = 0.5 * (1.0 + pull * shock + spatial_pull * spatial[t, i]) / variances[t, i]
+            g_variances[i] = g_history[VARIANCES, 0, i] - direct
             ratio = law.eigenvalues[i] / (1.0 - strength * law.eigenvalues[i])
             g_strength -= g_shock * spatial[t, i] + g_slope * (ratio * ratio).real
         g_law[0] += g_next * slope * link
         g_law[1] += g_next * state
         g_law[2] += strength * (g_strength * (1.0 - strength) / (1.0 - law.radius) - g_link * strength)
-        g_slopes[t], g_next = g_slope, g_next * law.persistence + g_strength * link
+        g_dated[0, t], g_dated[1, t], g_dated[2, t] = g_slope, g_distance, g_product
+        g_next = g_next * law.persistence + g_strength * link
 
         lags = history.shape[1]
         for kind in range(3):
@@ -191,4 +214,4 @@ def backpropagate_strength(
             _variances_back(
                 terms, weights, coefs, history, shocks, variances, t, g_variances, g_coefs, g_history, scratch
             )
-    return g_coefs, g_history, g_law, g_slopes
+    return g_coefs, g_history, g_law, g_dated

@@ -84,7 +84,9 @@ class SEARCH(VolatilityModel):
 
     .. math::
 
-        u_t = S u_t + \eta_t, \qquad \operatorname{Var}_{t-1}(\eta_t) = \operatorname{diag}(h_t),
+        u_t = S u_t + \eta_t, \qquad \operatorname{Var}_{t-1}(\eta_t) = D_t R D_t,
+
+        D_t^2 = \operatorname{diag}(h_t),
 
         h_t = \omega + A \eta_{t-1}^2 + G \min(\eta_{t-1}, 0)^2 + B h_{t-1}.
 
@@ -138,12 +140,12 @@ class SEARCH(VolatilityModel):
         design = build_design(options["formula"], "spatial", setup.universe, hollow=True, varying=is_plain)
         dynamics, correlation = Dynamics(setup, options), make_correlation(options["corr"], setup)
         if strength == "score":
-            if dependence != "sar" or correlation or dynamics.is_targeted:
+            if dependence != "sar" or dynamics.is_targeted or (correlation and correlation.moment_count):
                 raise StrucvolError(
-                    "strength='score' needs dependence='sar', no corr, and an intercept other than 'target'. "
-                    "Change that option, or keep the strength constant."
+                    "strength='score' needs dependence='sar', and takes nothing from sample moments, as "
+                    "intercept='target' and a large corr='full' do. Change that option, or keep the strength constant."
                 )
-            return ScoreDrivenLikelihood(setup, dynamics, design)
+            return ScoreDrivenLikelihood(setup, dynamics, design, correlation)
         if not design.operators:
             return VarianceLikelihood(setup, dynamics, NoMixing(design), correlation)
         if dependence == "sma":
@@ -151,7 +153,7 @@ class SEARCH(VolatilityModel):
         if dependence == "car":
             if correlation:
                 raise StrucvolError("With dependence='car', S gives the whole correlation. Drop corr, or use 'sar'.")
-            return VarianceLikelihood(setup, dynamics, None, ConditionalAutoregression(design))
+            return VarianceLikelihood(setup, dynamics, None, ConditionalAutoregression(setup, design))
         return VarianceLikelihood(setup, dynamics, SpatialAutoregression(setup, design), correlation)
 
     def _description(self) -> dict[str, str]:

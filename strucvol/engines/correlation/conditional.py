@@ -5,8 +5,10 @@ can be constant is its symmetric form, the partial correlations. So the scheme i
 """
 
 import numpy as np
+from scipy import linalg
 
 from strucvol._typing import Array
+from strucvol.base.likelihood import FOR_TEST, Setup
 from strucvol.base.parameters import Block, Values
 from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert, normalise
 from strucvol.engines.variance.mixing import in_params, row_products
@@ -21,12 +23,12 @@ class ConditionalAutoregression(ConstantCorrelation):
 
     scheme = "car"
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, setup: Setup, design: Design) -> None:
         if any(FULL in term.factors for term in design.terms):
             raise FormulaError("dependence='car' takes no 'full' term. For a free correlation use corr='full'.")
         self.design, self.blocks = design, [Block.of_design("spatial", design, typical=0.5)]
         self._weights = [operator.dense() for operator in design.operators]
-        if (entangled := definite_part(self.information(self.start(np.empty(0))))[1]).any():
+        if FOR_TEST not in setup.carried and (entangled := definite_part(self._gram())[1]).any():
             culprits = listing(c.name for c, lost in zip(design.coefficients, entangled, strict=True) if lost)
             raise FormulaError(
                 f"With dependence='car' only S + S' matters, and it cannot tell {culprits} apart. "
@@ -35,6 +37,13 @@ class ConditionalAutoregression(ConstantCorrelation):
         generic = design.dense(design.table(np.sqrt(np.arange(2, len(design.coefficients) + 2))))
         if not np.allclose(generic, generic.T):
             self.notes = ["S is not symmetric, so the partial correlations are (S + S') / 2."]
+
+    def _gram(self) -> Array:
+        """Return the information at S = 0, which is that of the linear map from the parameters to ``S + S'``."""
+        return self.information(self.start(np.empty(0)))
+
+    def flat_directions(self, values: Values) -> Array:
+        return linalg.null_space(self._gram(), rcond=1e-10).T
 
     def _precision(self, values: Values) -> Array:
         spatial = np.einsum("ki,kij->ij", values["spatial"], self._weights)

@@ -13,10 +13,11 @@ from strucvol.engines.variance import curvature, focus, starts, targeting
 from strucvol.engines.variance.correlation import Correlation, Distances
 from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
-from strucvol.engines.variance.matrices import shape_blocks
+from strucvol.engines.variance.matrices import shape_blocks, shape_of
 from strucvol.engines.variance.mixing import Mixing, NoMixing, Unmixed
 from strucvol.exceptions import InfeasibleError, InferenceError, StrucvolError, listing
 from strucvol.kernels.panels import diagonal_density_terms
+from strucvol.kernels.variance import VARIANCES
 
 
 @dataclass(frozen=True)
@@ -174,8 +175,33 @@ class VarianceLikelihood(Likelihood):
         first = self.layout.param_slices[self.correlation.blocks[0].name].start
         return np.pad(own, ((0, 0), (first, len(params) - first - own.shape[1])))
 
+    def idle_at(self, params: Array) -> Array:
+        layout, values, idle = self.layout, self.layout.values(params), np.zeros(len(params), bool)
+        active = [
+            operator
+            for block in layout.blocks
+            if block.design
+            for operator, row in zip(block.design.operators, values[block.name], strict=True)
+            if row.any()
+        ]
+        shaped = {shape.name for shape in map(shape_of, active) if shape}
+        for block in self.shapes:
+            idle[layout.param_slices[block.name]] = block.name not in shaped
+        # Without news or regressors a variance is constant, and B only says how it gets there from its start.
+        news = [lag.name for lag in self.dynamics.lags if lag.source != VARIANCES]
+        news += [block.name for block in self.dynamics.intercept.blocks[1:]]
+        if not any(values[name].any() for name in news):
+            for lag in self.dynamics.lags:
+                idle[layout.param_slices[lag.name]] = lag.source == VARIANCES
+        return idle
+
     def _check_same_family(self, smaller: "VarianceLikelihood") -> None:
-        """Refuse a smaller model whose S means something else. Only at S = 0 do the schemes and drivers agree."""
+        """Refuse a smaller model whose parts mean something else. Only at S = 0 do the schemes and drivers agree."""
+        if smaller.dynamics.is_targeted != self.dynamics.is_targeted:
+            raise InferenceError(
+                "intercept='target' is another way to estimate the intercepts of 'by(asset)', not a restriction on "
+                "them. Use it in both models or in neither."
+            )
         if smaller.scheme is None:
             return
         if self.scheme not in (None, smaller.scheme):

@@ -17,7 +17,8 @@ from strucvol.structure.weights import Operator, pack
 _BOUNDS = {"r": (0.1, 50.0), "s": (0.01, 1000.0)}  # beyond them a kernel is as good as flat, or as a step
 
 
-def _shape_of(operator: Operator) -> Shape | None:
+def shape_of(operator: Operator) -> Shape | None:
+    """Return the r and s of an estimated kernel, and None for any other matrix."""
     return operator.shape if isinstance(operator, VaryingOperator) else None
 
 
@@ -28,7 +29,7 @@ def shape_blocks(blocks: Iterable[Block]) -> list[Block]:
     """
     operators = (operator for block in blocks if block.design for operator in block.design.operators)
     found = []
-    for name, shape in {shape.name: shape for shape in map(_shape_of, operators) if shape}.items():
+    for name, shape in {shape.name: shape for shape in map(shape_of, operators) if shape}.items():
         written = np.array([shape.written[key] for key in shape.estimated], float)
         lower, upper = np.array([_BOUNDS[key] for key in shape.estimated]).T
         if ((written < lower) | (written > upper)).any():
@@ -53,7 +54,7 @@ class Matrices:
     def __init__(self, operators: Sequence[Operator], universe: Universe) -> None:
         self.operators, self.universe = operators, universe
         self.packed = pack(operators, universe.n)
-        self.shapes = {k: shape for k, shape in enumerate(map(_shape_of, operators)) if shape}
+        self.shapes = {k: shape for k, shape in enumerate(map(shape_of, operators)) if shape}
         self.is_dated = any(operator.is_dated for operator in operators)
         self._latest: tuple[list[dict[str, float]], PackedWeights] | None = None
 

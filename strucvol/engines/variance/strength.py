@@ -10,6 +10,7 @@ from strucvol.base.estimation import estimate
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Block, Layout, Values
 from strucvol.base.quadratic import join_metrics
+from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert
 from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE, Dynamics, VarianceRun
 from strucvol.engines.variance.likelihood import VarianceLikelihood
@@ -47,16 +48,20 @@ class StrengthRun:
     spatial: Array
     run: VarianceRun
     dated: Array  # as `filter_strength` returns it
+    formed: Formed | None
+    correlation_log_det: float
 
 
 class ScoreDrivenLikelihood(Likelihood):
     """The parameters are those of the model of constant strength, followed by the strength's two."""
 
-    def __init__(self, setup: Setup, dynamics: Dynamics, design: Design) -> None:
+    def __init__(
+        self, setup: Setup, dynamics: Dynamics, design: Design, correlation: ConstantCorrelation | None
+    ) -> None:
         if not design.operators:
             raise FormulaError("strength='score' moves S, but the formula gives none. Add a term such as 'market'.")
-        self.setup, self.dynamics, self.design = setup, dynamics, design
-        self.constant = VarianceLikelihood(setup, dynamics, SpatialAutoregression(setup, design))
+        self.setup, self.dynamics, self.design, self.correlation = setup, dynamics, design, correlation
+        self.constant = VarianceLikelihood(setup, dynamics, SpatialAutoregression(setup, design), correlation)
         self.layout = Layout([*self.constant.layout.blocks, _BLOCK], self.constant.layout.joint_constraints)
         self.notes = self.constant.notes
         self._last: tuple[Array, Spectrum] | None = None
@@ -73,7 +78,12 @@ class ScoreDrivenLikelihood(Likelihood):
         if not (values["nu"] > 2).all():
             raise InfeasibleError("nu must be above 2.")
         reaction, persistence = map(float, values["strength"])
-        law = Law(reaction, persistence, spectrum.radius, float((1 / values["nu"]).sum()), spectrum.eigenvalues)
+        formed = self.correlation.form(values, resid) if self.correlation else None  # it uses no sample moments
+        precision, log_det = invert(formed.matrix) if formed else (np.zeros((0, 0)), 0.0)
+        thinness = float((1 / values["nu"]).sum())
+        law = Law(
+            reaction, persistence, spectrum.radius, thinness, spectrum.eigenvalues, np.ascontiguousarray(precision)
+        )
         steady, run = self.constant.run(values, determinant=False)
         spatial = np.subtract(resid, steady.shocks, out=buffers.empty(*resid.shape))
         shocks, history = buffers.empty(*resid.shape), dynamics.history(run.start_levels)
@@ -89,13 +99,13 @@ class ScoreDrivenLikelihood(Likelihood):
         if not (run.variances.min() > 0 and np.isfinite(dated).all()):
             raise InfeasibleError("A variance is not positive, or the strength of S is not finite, on some date.")
         run = replace(run, shocks=shocks, driver=shocks, last_history=history)
-        return StrengthRun(spectrum, law, steady, spatial, run, dated)
+        return StrengthRun(spectrum, law, steady, spatial, run, dated, formed, log_det)
 
     def _densities(self, values: Values, passed: StrengthRun) -> Array:
         log_det, distance = np.empty((2, self.setup.nobs))
         diagonal_density_terms(passed.run.shocks, passed.run.variances, log_det, distance)
-        jacobians = passed.dated[3, :-1] - np.log(self.setup.scale).sum()
-        densities = self.setup.dist.log_density(values, distance) - 0.5 * log_det + jacobians
+        jacobians = passed.dated[3, :-1] - np.log(self.setup.scale).sum() - 0.5 * passed.correlation_log_det
+        densities = self.setup.dist.log_density(values, passed.dated[1, :-1]) - 0.5 * log_det + jacobians
         if not np.isfinite(densities).all():
             raise InfeasibleError("The density is not finite at these parameters.")
         return densities
@@ -108,7 +118,7 @@ class ScoreDrivenLikelihood(Likelihood):
         g_intercept, history = dynamics.blank_intercept_gradient(run), dynamics.history(run.start_levels)
         equation = (dynamics.terms, dynamics.matrices.at(values), run.coefs, history, dynamics.first_is_given)
         sample = (passed.spatial, run.shocks, run.variances, passed.dated)
-        g_coefs, g_history, g_law, g_slopes = backpropagate_strength(
+        g_coefs, g_history, g_law, (g_slopes, g_distances, g_products) = backpropagate_strength(
             passed.law, *equation, *sample, g_resid, g_spatial, g_intercept
         )
         grads = dist.gradient(values, distance) | {"strength": g_law[:2]}
@@ -116,6 +126,11 @@ class ScoreDrivenLikelihood(Likelihood):
             grads["nu"] += g_slopes @ (
                 product * (1 - dist.tail_weight(values, distance)) / (values["nu"] - 2 + distance)
             )
+        if passed.formed:
+            deviations, precision = np.sqrt(run.variances[:-1]), passed.law.precision
+            pulls = (g_distances[:, None] * run.shocks + g_products[:, None] * passed.spatial) / deviations
+            slope = -precision @ ((run.shocks / deviations).T @ pulls) @ precision
+            passed.formed.backward((slope + slope.T - len(pulls) * precision) / 2, grads, False)
         if mean.joint:
             g_resid += g_spatial
         g_steady, steady = np.negative(g_spatial, out=g_spatial), passed.steady.shocks
@@ -173,10 +188,17 @@ class ScoreDrivenLikelihood(Likelihood):
     def embed(self, smaller: Likelihood, values: Values) -> Values:
         if isinstance(smaller, VarianceLikelihood) and smaller.scheme is None:
             raise InferenceError("At S = 0 its strength has no effect. Test for S first, with a constant strength.")
-        return self.constant.embed(smaller, values)
+        return self.constant.embed(smaller.constant if isinstance(smaller, ScoreDrivenLikelihood) else smaller, values)
 
-    def idle_under(self, smaller: Likelihood) -> list[str]:
-        return [] if isinstance(smaller, ScoreDrivenLikelihood) else [_NAMES[1]]
+    def inherited(self) -> dict[str, Array]:
+        return self.constant.inherited()
+
+    def flat_directions(self, params: Array) -> Array:
+        return np.pad(self.constant.flat_directions(params[:-2]), ((0, 0), (0, 2)))
+
+    def idle_at(self, params: Array) -> Array:
+        has_none = not params[self.layout.param_slices["spatial"]].any()
+        return np.append(self.constant.idle_at(params[:-2]), [has_none, has_none or params[-2] == 0])
 
     def filter(self, params: Array) -> Filtered:
         values = self.layout.values(params)

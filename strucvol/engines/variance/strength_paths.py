@@ -9,7 +9,7 @@ import numpy as np
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
-from strucvol.base.paths import CovariancePath
+from strucvol.base.paths import CovariancePath, DiagonalPath, ScaledPath
 from strucvol.base.transmission import Transmission
 from strucvol.engines.variance.dynamics import VarianceRun
 from strucvol.engines.variance.filtered import FilteredVariances
@@ -25,26 +25,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class StrengthPath(CovariancePath):
-    """``V diag(h) V'`` with each date's own ``V = inv(I - strength S)``. `diagonals` is in standardised units."""
+    """``V D R D V'`` with each date's own ``V = inv(I - strength S)``. `inner` is ``D R D``, in standardised units."""
 
     spectrum: Spectrum
     states: Array
-    diagonals: Array
+    inner: CovariancePath
     scale: Array
 
     def matrices(self, start: int = 0) -> Iterator[Array]:
-        for strength, row in zip(self.spectrum.strengths(self.states[start:]), self.diagonals[start:], strict=True):
-            root = self.scale[:, None] * self.spectrum.inverse(strength) * np.sqrt(row)
-            yield root @ root.T
+        for date, strength in enumerate(self.spectrum.strengths(self.states[start:]), start):
+            yield next(self.inner.mixed_matrices(self.scale[:, None] * self.spectrum.inverse(strength), date))
 
     def variances(self) -> Array:
+        if not isinstance(self.inner, DiagonalPath):
+            return super().variances()
         nodes = self.spectrum.interpolate(self.states)
-        return self.scale**2 * sum(share[:, None] * (self.diagonals @ (mixing**2).T) for _, mixing, share in nodes)
+        return self.scale**2 * sum(share[:, None] * self.inner.mixed_variances(mixing) for _, mixing, share in nodes)
 
     def bilinear(self, left: Array, right: Array) -> Array:
         total = np.zeros(len(self.states))
         for _, mixing, share in self.spectrum.interpolate(self.states):
-            total += share * (self.diagonals * (left * self.scale @ mixing) * (right * self.scale @ mixing)).sum(axis=1)
+            total += share * self.inner.bilinear(left * self.scale @ mixing, right * self.scale @ mixing)
         return total
 
 
@@ -52,7 +53,7 @@ class _Shocks(VarianceLikelihood):
     """The structural shocks as a model of their own: whatever the strength does, they follow plain GARCH."""
 
     def __init__(self, whole: "ScoreDrivenLikelihood", passed: "StrengthRun") -> None:
-        super().__init__(whole.setup, whole.dynamics)
+        super().__init__(whole.setup, whole.dynamics, None, whole.correlation)
         self._run = passed.run
 
     def run(self, values: Values, *_: Any, **__: Any) -> tuple[Unmixed, VarianceRun]:
@@ -68,9 +69,15 @@ class FilteredStrength(Filtered):
         self._states, self._next_state = passed.dated[0, :-1], passed.dated[0, -1]
         self.strengths = self.spectrum.strengths(self._states)
 
+    def _path(self, states: Array, variances: Array) -> CovariancePath:
+        inner: CovariancePath = DiagonalPath(variances)
+        if self.shocks.correlation:
+            inner = ScaledPath(self.shocks.correlation.forecast(len(states), {}), np.sqrt(variances))
+        return StrengthPath(self.spectrum, states, inner, self.scale)
+
     @property
     def path(self) -> CovariancePath:
-        return StrengthPath(self.spectrum, self._states, self.shocks.run.variances[:-1], self.scale)
+        return self._path(self._states, self.shocks.run.variances[:-1])
 
     def whitened(self) -> Array:
         return self.shocks.whitened()
@@ -79,7 +86,7 @@ class FilteredStrength(Filtered):
         """Put the expected state in place of the unknown one, which is exact for the first step only."""
         variances = self.shocks.forecast(steps, scenario).variances() / self.scale**2
         states = self._next_state * self.law.persistence ** np.arange(steps)
-        return StrengthPath(self.spectrum, states, variances, self.scale)
+        return self._path(states, variances)
 
     def simulate(
         self, steps: int, paths: int, draw: Callable[[], Array], burn: int, scenario: Mapping[str, Any]
@@ -87,10 +94,15 @@ class FilteredStrength(Filtered):
         noise = [draw() for _ in range(burn + steps)]
         panel = self.shocks.simulate(steps, paths, iter(noise).__next__, burn, scenario) / self.scale
         states = np.full(paths, 0.0 if burn else self._next_state)
-        for shocks, z in zip(panel, noise, strict=True):
+        correlation = self.shocks.correlation
+        correlate = correlation.simulator(steps, paths, burn, scenario) if correlation else np.asarray
+        for shocks, white in zip(panel, noise, strict=True):
+            z = correlate(white)
+            solved = z @ self.law.precision if correlation else z
             resid = self.spectrum.solve(self.spectrum.strengths(states), shocks)
-            pulls = np.divide(z**2, shocks, out=np.zeros_like(z), where=shocks != 0)  # shocks / h
-            advance_paths(self.law, states, (z**2).sum(axis=1), (pulls * (resid @ self.spectrum.matrix.T)).sum(axis=1))
+            pulls = np.divide(solved * z, shocks, out=np.zeros_like(z), where=shocks != 0)  # inv(H) @ shocks
+            products = (pulls * (resid @ self.spectrum.matrix.T)).sum(axis=1)
+            advance_paths(self.law, states, (white**2).sum(axis=1), products)
             shocks[:] = resid
         return panel * self.scale
 

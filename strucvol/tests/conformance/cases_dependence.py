@@ -35,11 +35,17 @@ def score_driven(case, returns, params, mean_params):
     n, nu, identity = len(scale), params.get("nu"), np.eye(len(scale))
     odds = np.linalg.norm(np.linalg.matrix_power(np.linalg.inv(identity - spatial) - identity, 4)) ** 0.25
 
+    equal = np.array([[params.get(f"corr[equal(sector), {sector}]", 0.0)] for sector in case.assets["sector"]])
+    correlation = identity + equal * (dense.weights("sector", case.assets) > 0)
+
+    def covariance(h):
+        return correlation * np.sqrt(np.outer(h, h))
+
     def unmixing(state):
         return identity - (1 + odds) / (odds + np.exp(-state)) * spatial
 
     def log_density(state, u, h):
-        distance = ((unmixing(state) @ u) ** 2 / h).sum()
+        distance = unmixing(state) @ u @ np.linalg.solve(covariance(h), unmixing(state) @ u)
         tail = distance if nu is None else (nu + n) * np.log(1 + distance / (nu - 2))
         return np.log(np.linalg.det(unmixing(state))) - tail / 2
 
@@ -50,7 +56,7 @@ def score_driven(case, returns, params, mean_params):
         h = omega + sum(m @ x for k, lag in enumerate(lags, 1) for m, x in zip(lag, past[-k], strict=True))
         h = level if t == 0 and "presample" not in case.options else h
         mix, shock = np.diag(scale) @ np.linalg.inv(unmixing(state)), unmixing(state) @ u
-        covariances.append(mix @ np.diag(h) @ mix.T)
+        covariances.append(mix @ covariance(h) @ mix.T)
         past.append((shock**2, np.minimum(shock, 0) ** 2, h))
         score = log_density(state + 1e-20j, u, h).imag / 1e-20
         state = params["strength[score]"] * score + params["strength[persistence]"] * state
@@ -91,9 +97,9 @@ def moving(name, formula, fit_options=None, columns=7, **options):
 CASES = [
     constant("sma", "(market + sector):by(asset)", moving_average, dependence="sma", standardize=True),
     constant("sma-t", "market + industry", moving_average, {"joint_mean": True}, dependence="sma", dist="t", garch="1"),
-    constant("car", "market:by(size) + sector", conditional, dependence="car", arch="1 + sector", garch="1"),
-    constant("switching", "market + sector", dense.search, {"method": "switching", "joint_mean": True}, dist="t"),
-    moving("strength", "market + sector", columns=6, arch="1", garch="1"),
+    constant("car", "market:by(size) + sector", conditional, dependence="car", arch="1", garch="1", intercept="1"),
+    Case("switching", sv.SEARCH, "market", dense.search, {"garch": "1"}, {"method": "switching"}, columns=3),
+    moving("strength-corr", "market", columns=6, arch="1", garch="1", corr="equal(sector)"),
     moving(
         "strength-t",
         "market:by(size)",
