@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +14,7 @@ from strucvol.base.quadratic import positive_definite
 from strucvol.engines.correlation.two_step import SecondStep, TwoStepLikelihood
 from strucvol.engines.dynamic.criteria import Criterion
 from strucvol.engines.dynamic.moving import MovingCorrelation, Outcome
+from strucvol.engines.dynamic.starts import ScalarSearch
 from strucvol.engines.variance.correlation import INFLUENCE, Distances
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.targeting import target_influence
@@ -22,7 +22,6 @@ from strucvol.exceptions import InfeasibleError, InferenceError
 from strucvol.inference.differences import jacobian, step_sizes
 
 _FEW_PARAMETERS = 24  # up to here, the metric of a target is found numerically with the rest
-_CHEAP = 3_000_000  # entries of all the sample's matrices, up to which a second climb costs little
 _DATES_PER_PARAMETER = 2
 
 
@@ -89,7 +88,7 @@ class MovingStep(SecondStep):
         super().__init__(whole)
         self.criterion, self.dates = whole.criterion, whole.criterion.dates(whole.setup.nobs)
         self.moving = self.first + whole.correlation.structure.layout.size
-        self._gradient: tuple[Array, Array] | None = None
+        self._gradient: tuple[Array, float, Array] | None = None
         self._derivatives: _Derivatives | None = None
 
     def _assess(self, params: Array, gradient: bool = False, wanted: bool = False) -> Outcome:
@@ -103,49 +102,17 @@ class MovingStep(SecondStep):
         return self._assess(params).dated
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        last = self._gradient
+        if last is None or not np.array_equal(last[0], params):
+            last = self._gradient = params.copy(), *self._slope(params)
+        return last[1], last[2].copy()
+
+    def _slope(self, params: Array) -> tuple[float, Array]:
         outcome = self._assess(params, gradient=True)
-        self._gradient = params.copy(), self._in_params(outcome.grads)
-        return float(outcome.dated.sum()) + outcome.penalty, self._gradient[1]
+        return float(outcome.dated.sum()) + outcome.penalty, self._in_params(outcome.grads)
 
     def starts(self, known: Array) -> list[Array]:
-        """Rank a few scalar dynamics. The reaction that suits a whole matrix falls as the matrix grows."""
-        z, correlation, dist = self.standardised(known).z, self.correlation, self.setup.dist
-        size = len(self.criterion.groups[0]) if self.criterion.groups else correlation.shape.size(self.setup.n)
-        values = correlation.structure.start(z) if np.isnan(known[self.first : self.moving]).any() else {}
-        if dist.block.coefficients:
-            values |= {"nu": np.array([8.0])}
-        is_cheap = z.size * self.setup.n <= _CHEAP
-        reaction = min(0.02, 0.3 / size) * (1 + (correlation.window or 0) / 20)
-        best: dict[float, tuple[float, Array]] = {}
-        failure = None
-        for persistence, times in product(
-            (0.993, 0.96, 0.75) if is_cheap else (0.99, 0.9), (0.4, 1.5) if is_cheap else (0.8,)
-        ):
-            guess = values | correlation.motion.start(min(times * reaction, 0.1), persistence)
-            point = self._feasible(np.where(np.isnan(known), self.layout.nearest(guess), known), np.isnan(known))
-            try:
-                height = self.loglikeobs(point).sum()
-            except InfeasibleError as error:
-                failure = error
-                continue
-            if persistence not in best or height > best[persistence][0]:
-                best[persistence] = height, point
-        if not best:
-            raise InfeasibleError(f"The fit cannot start from these fixed values. {failure}")
-        ranked = [point for _, point in sorted(best.values(), key=lambda pair: -pair[0])]
-        return ranked[: 2 if is_cheap and self.layout.size - self.moving <= _FEW_PARAMETERS else 1]
-
-    def _feasible(self, point: Array, free: Array) -> Array:
-        """Shrink the free coefficients of the dynamics until they leave an intercept beside the fixed ones."""
-        z, stop = self.standardised(point).z, self.layout.size - len(self.setup.dist.block.coefficients)
-        for _ in range(40):
-            values = self.layout.values(point)
-            try:
-                self.correlation.recursion(values, self.correlation.target.levels(values, z))
-                break
-            except InfeasibleError:
-                point[self.moving : stop] *= np.where(free[self.moving : stop], 0.7, 1)
-        return point
+        return ScalarSearch(self, known).starts()
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         kept, own = free[self.first : self.moving], None
@@ -159,15 +126,14 @@ class MovingStep(SecondStep):
 
     def _forward_differences(self, params: Array, columns: Array) -> Array:
         """Return a rough Hessian, for half the passes of an exact one."""
-        last = self._gradient
-        here = last[1] if last and np.array_equal(last[0], params) else self.value_and_gradient(params)[1]
+        here = self.value_and_gradient(params)[1]
         steps, slopes = step_sizes(params, self.layout.typical), []
         for j in columns:
             move = steps * (np.arange(len(params)) == j)
             try:
-                slopes.append((self.value_and_gradient(params + move)[1] - here) / steps[j])
+                slopes.append((self._slope(params + move)[1] - here) / steps[j])
             except InfeasibleError:
-                slopes.append((here - self.value_and_gradient(params - move)[1]) / steps[j])
+                slopes.append((here - self._slope(params - move)[1]) / steps[j])
         return np.array(slopes)[:, columns]
 
     def _differentiate(self, params: Array, first: int) -> _Derivatives:

@@ -17,7 +17,7 @@ from strucvol.kernels.weights import PackedWeights
 
 EXPECTED_SHARE = np.array([1.0, 1.0, 0.5])  # of a variance in each source, under a symmetric distribution
 _CHUNK_ENTRIES = 30_000  # a chunk of dates and its adjoint should stay in the cache
-_CHECKPOINT_ENTRIES = 12_000_000
+_CHECKPOINT_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True)
