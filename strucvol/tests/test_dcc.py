@@ -12,6 +12,7 @@ import strucvol as sv
 from strucvol.engines.dynamic import moving
 from strucvol.engines.matrix import density
 from strucvol.inference.differences import jacobian
+from strucvol.kernels import threads
 from strucvol.tests.conformance import dense, dense_dcc
 from strucvol.tests.conformance.case import sample
 from strucvol.tests.conformance.cases_dcc import moving_sample
@@ -89,6 +90,25 @@ def test_criterion_and_its_derivatives_equal_dense_ones(name, data, monkeypatch)
     assert_allclose(model.score(point), slopes(model.loglikeobs, 0).sum(axis=0), rtol=1e-5, atol=1e-5)
     if 2 * (len(point) - step.first) <= len(step.dates):
         assert_allclose(step.hessian(point, step.first), slopes(own_gradient, 0), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["lags", "strides", "structured", "structured vcc", "vcc blocks"])
+def test_threads_change_nothing(name, data, monkeypatch):
+    (kind, formula, options), outcomes = SPECIFICATIONS[name], []
+    monkeypatch.setattr(moving, "_STRIDES_PAY", 0)
+    monkeypatch.setattr(moving, "_THREADS_PAY", 0)
+    for count in (1, 2):
+        for module in (moving, threads):
+            monkeypatch.setattr(module, "thread_count", lambda entries, count=count: count)
+        model = kind(data[0].iloc[:120], formula, assets=data[1], **SHARED, **options)
+        outcomes.append(model._likelihood.second._assess(inside(model).to_numpy(), gradient=True, wanted=True))
+    one, two = outcomes
+    for ours, theirs in [
+        (one.dated, two.dated),
+        (one.g_z, two.g_z),
+        *((one.grads[k], two.grads[k]) for k in one.grads),
+    ]:
+        assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,15 @@ _BLOCK_SIZE, _PAIR_PANEL = 50, 8
 
 @dataclass(frozen=True)
 class Panel:
-    """Assets that share a recursion, and the `sets` of equal size among them that have a density each."""
+    """Assets that share a recursion, and the `sets` of equal size among them that have a density each.
+
+    Only the dates from `start` to `stop` count. The recursion always begins with the sample.
+    """
 
     members: Array | None = None
     sets: tuple[Array, ...] = ()
+    start: int = 0
+    stop: int | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,14 @@ class Criterion:
             for first in range(0, len(self.groups), _PAIR_PANEL):
                 members, places = np.unique(self.groups[first : first + _PAIR_PANEL], return_inverse=True)
                 yield Panel(members, (places.reshape(-1, 2),))
+
+    def halves(self, nobs: int, share: float) -> list[Panel]:
+        """Divide the dates in two, with that `share` of them in the earlier part."""
+        dates = self.dates(nobs)
+        if len(dates) < 2:
+            return [Panel()]
+        middle = int(dates[max(int(share * len(dates)), 1) - 1]) + 1
+        return [Panel(stop=middle), Panel(start=middle)]
 
     def notes(self, nobs: int) -> list[str]:
         """Say what was maximised, unless that is the likelihood."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import signal
@@ -22,9 +24,12 @@ from strucvol.engines.matrix.recursion import Recursion, Slopes
 from strucvol.engines.matrix.strides import Strides, can_stride
 from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
 from strucvol.exceptions import InfeasibleError
-from strucvol.kernels.matrix import NEGATIVE, SHOCK, STATE
+from strucvol.kernels.matrix import NEGATIVE, QUADRATIC, SHOCK, STATE
+from strucvol.kernels.threads import in_threads, thread_count
 
 _STRIDES_PAY = 4_000  # entries of a matrix, times the dates that a stride skips
+_THREADS_PAY = 40  # assets in a matrix
+_EARLIER_SHARE = 0.62  # of the dates, since the later thread must also filter the earlier ones
 
 
 @dataclass
@@ -104,13 +109,18 @@ class MovingCorrelation(Correlation):
         """Evaluate a criterion, with its gradient if asked, in one pass. `wanted` asks for that in z too."""
         levels = self.target.levels(values, z)
         recursion, outcome, n = self.recursion(values, levels), Outcome(np.zeros(len(z))), self.setup.n
-        terms = [np.zeros(np.shape(term.coef)) for term in recursion.terms]
+        terms = [np.zeros(np.shape(term.table if term.kind == QUADRATIC else term.coef)) for term in recursion.terms]
         slopes = Slopes(terms, np.zeros((n, n)), np.zeros((3, n, n)), np.zeros(z.shape))
-        for panel in criterion.panels(self.motion.is_elementwise):
-            own = self._assess_panel(values, z, recursion, panel, criterion, outcome, gradient)
-            if own and panel.members is not None:
-                _add_panel(slopes, own, panel.members)
-            slopes = own if own and panel.members is None else slopes
+        panels = self._panels(recursion, criterion, len(z))
+        tasks = [partial(self._assess_panel, values, z, recursion, panel, criterion, gradient) for panel in panels]
+        # Pairs and small blocks spend their time in Python, where threads only wait for each other.
+        size = n if panels[0].members is None else len(panels[0].members)
+        for panel, (part, own) in zip(panels, in_threads(tasks, (size >= _THREADS_PAY) * z.size * n), strict=True):
+            outcome.dated[: panel.stop] += part.dated
+            for name, slope in part.grads.items():
+                outcome.grads[name] = outcome.grads.get(name, 0.0) + slope
+            if own:
+                _add_panel(slopes, own, panel)
         if not self.motion.is_plain and (wall := barrier(recursion.intercept, levels.matrices[STATE])):
             outcome.penalty = wall[0]
             slopes.intercept += wall[1]
@@ -119,24 +129,29 @@ class MovingCorrelation(Correlation):
             outcome.g_z = self._pull_back(values, levels, recursion, slopes, outcome.grads, wanted)
         return outcome
 
+    def _panels(self, recursion: Recursion, criterion: Criterion, nobs: int) -> list[Panel]:
+        """Divide the work, by dates too where two threads can share the factorisations."""
+        n, is_elementwise = recursion.n, self.motion.is_elementwise
+        is_heavy = is_elementwise and self.shape.size(n) >= _THREADS_PAY and type(self.shape) is Shape
+        if criterion.groups or not is_heavy or thread_count(nobs * n * n) < 2:
+            return list(criterion.panels(is_elementwise))
+        return criterion.halves(nobs, 0.5 if _strides_pay(recursion, criterion) else _EARLIER_SHARE)
+
     def _assess_panel(
-        self,
-        values: Values,
-        z: Array,
-        recursion: Recursion,
-        panel: Panel,
-        criterion: Criterion,
-        outcome: Outcome,
-        gradient: bool,
-    ) -> Slopes | None:
-        if panel.members is not None:
-            recursion, z = _restricted(recursion, panel.members), np.ascontiguousarray(z[:, panel.members])
+        self, values: Values, z: Array, recursion: Recursion, panel: Panel, criterion: Criterion, gradient: bool
+    ) -> tuple[Outcome, Slopes | None]:
+        recursion, z = _restricted(recursion, panel.members), z[: panel.stop]
+        z = z if panel.members is None else np.ascontiguousarray(z[:, panel.members])
         walker: Recursion | Strides = recursion
-        rows, every = np.arange(len(z)), criterion.every
-        if can_stride(recursion) and (every - 1) * recursion.n**2 > _STRIDES_PAY:
-            walker, rows, every = Strides(recursion, dates := criterion.dates(len(z))), dates, 1
+        rows, every, outcome = np.arange(len(z)), criterion.every, Outcome(np.zeros(len(z)))
+        if _strides_pay(recursion, criterion):
+            dates = criterion.dates(len(z))
+            rows, every = dates[dates >= panel.start], 1
+            walker = Strides(recursion, rows)
         parts = list(self._densities(values, z[rows], panel, every, rows))
         densities, slopes = [density for density, _, _ in parts], None
+        for density in densities:
+            density.used &= density.rows >= panel.start
         if gradient:
             slopes = _gradient(walker, recursion, z, densities)
         else:
@@ -152,7 +167,7 @@ class MovingCorrelation(Correlation):
                 slopes.driver[rows] += g_shocks if sets is None else g_shocks @ np.eye(z.shape[1])[sets.ravel()]
                 for name, slope in dist.gradient(values, distance).items():
                     outcome.grads[name] = outcome.grads.get(name, 0.0) + slope
-        return slopes
+        return outcome, slopes
 
     def _densities(
         self, values: Values, z: Array, panel: Panel, every: int, rows: Array
@@ -204,23 +219,30 @@ def _gradient(walker: Recursion | Strides, recursion: Recursion, z: Array, densi
     return slopes
 
 
-def _restricted(recursion: Recursion, members: Array) -> Recursion:
-    """Return an elementwise recursion on some of the assets."""
-    block, shocks = np.ix_(members, members), recursion.shocks
-    terms = [
-        replace(term, coef=np.asarray(term.coef)[block] if np.ndim(term.coef) else term.coef, table=None)
-        for term in recursion.terms
-    ]
-    before = np.array([matrix[block] for matrix in recursion.before])
-    if isinstance(shocks, WindowShocks):
-        shocks = WindowShocks(shocks.window, before[STATE])
-    return replace(recursion, terms=terms, intercept=recursion.intercept[block], before=before, shocks=shocks)
+def _strides_pay(recursion: Recursion, criterion: Criterion) -> bool:
+    return can_stride(recursion) and (criterion.every - 1) * recursion.n**2 > _STRIDES_PAY
 
 
-def _add_panel(total: Slopes, part: Slopes, members: Array) -> None:
-    block = np.ix_(members, members)
+def _restricted(recursion: Recursion, members: Array | None) -> Recursion:
+    """Return an elementwise recursion on some of the assets, or any on all, with a window of its own."""
+    if members is not None:
+        block = np.ix_(members, members)
+        terms = [
+            replace(term, coef=np.asarray(term.coef)[block] if np.ndim(term.coef) else term.coef, table=None)
+            for term in recursion.terms
+        ]
+        before = np.array([matrix[block] for matrix in recursion.before])
+        recursion = replace(recursion, terms=terms, intercept=recursion.intercept[block], before=before)
+    if isinstance(recursion.shocks, WindowShocks):
+        return replace(recursion, shocks=WindowShocks(recursion.shocks.window, recursion.before[STATE]))
+    return recursion
+
+
+def _add_panel(total: Slopes, part: Slopes, panel: Panel) -> None:
+    members = panel.members
+    block: Any = ... if members is None else np.ix_(members, members)
     for whole, own in zip(
         [*total.terms, total.intercept, *total.before], [*part.terms, part.intercept, *part.before], strict=True
     ):
         whole[block if whole.ndim else ...] += own
-    total.driver[:, members] += part.driver
+    total.driver[: panel.stop, slice(None) if members is None else members] += part.driver

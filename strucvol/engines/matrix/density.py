@@ -91,7 +91,7 @@ class Density:
         """Take in the matrices of the dates from `start` on."""
         rows = np.flatnonzero(self.used[start : start + len(matrices)])
         dates, n = start + rows, matrices.shape[1]
-        if n > MOST_IN_LANES or (n >= _LAPACK_PAYS and len(rows) <= 2):
+        if n > MOST_IN_LANES or len(rows) <= (n >= _LAPACK_PAYS):
             for row in rows:
                 self._factorise(start + int(row), matrices[row], g_matrices[row] if len(g_matrices) else None)
             return
