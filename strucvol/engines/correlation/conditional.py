@@ -26,7 +26,7 @@ class ConditionalAutoregression(ConstantCorrelation):
     def __init__(self, setup: Setup, design: Design) -> None:
         if any(FULL in term.factors for term in design.terms):
             raise FormulaError("dependence='car' takes no 'full' term. For a free correlation use corr='full'.")
-        self.design, self.blocks = design, [Block.of_design("spatial", design, typical=0.5)]
+        self.setup, self.design, self.blocks = setup, design, [Block.of_design("spatial", design, typical=0.5)]
         self._weights = [operator.dense() for operator in design.operators]
         if FOR_TEST not in setup.carried and (entangled := definite_part(self._gram())[1]).any():
             culprits = listing(c.name for c, lost in zip(design.coefficients, entangled, strict=True) if lost)
