@@ -174,3 +174,13 @@ def search_effects(results: "Results", kind: str) -> TestResult:
     outcome = _statistic(null, structured, kind)
     words = "the assets follow separate GARCH models, with no spatial dependence and no spillovers."
     return chi_square_test(f"LM test for SEARCH effects ({_FORMS[kind]})", words, *outcome)
+
+
+def spillover_effects(results: "Results", kind: str, meaning: str) -> TestResult:
+    """Test the model without spillovers, which is fitted first unless it is this one, against one with them."""
+    check_choice("kind", kind, _FORMS)
+    own, spillovers = results.model._without_structure()
+    null = results.model._derive(own, carried={}).fit() if own else results
+    test = null.lm_test(kind=kind, **spillovers)
+    name = test.name.replace("LM test", "LM test for spillovers")
+    return replace(test, name=name, null=f"there are no spillovers: {meaning}.")

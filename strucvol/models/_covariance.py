@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,21 @@ from strucvol.base.estimation import Estimator
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.model import VolatilityModel
 from strucvol.base.results import Results
+from strucvol.base.specification import spillover_effects
 from strucvol.engines.covariance import fitting
-from strucvol.engines.covariance.dynamics import Dynamics, written_lags
+from strucvol.engines.covariance.dynamics import Dynamics
 from strucvol.engines.covariance.filtered import FilteredCovariances
 from strucvol.engines.covariance.intercepts import FreeIntercept, Intercept, SpatialIntercept
 from strucvol.engines.covariance.levels import vech_matrix
 from strucvol.engines.covariance.likelihood import CovarianceLikelihood
 from strucvol.engines.covariance.parts import pair_labels
 from strucvol.engines.covariance.targeting import TargetedLikelihood
+from strucvol.engines.matrix.lags import spillover_hypotheses, written_lags
 from strucvol.engines.matrix.limits import check_size
-from strucvol.exceptions import FormulaError, InferenceError, StrucvolError, check_choice, listing
+from strucvol.exceptions import FormulaError, InferenceError, StrucvolError, listing
 from strucvol.inference.hypothesis import TestResult
 from strucvol.kernels.matrix import STATE
-from strucvol.structure.formula import FULL, MARKET, Term, parse, unparse
+from strucvol.structure.formula import FULL, Term, parse
 from strucvol.structure.universe import Universe
 
 _MOST_VECH_ASSETS = 60
@@ -86,12 +87,7 @@ class CovarianceResults(Results):
         A model with spillovers is fitted again without them, with the same intercept, and tested against its own. One
         without is tested against ``"market"`` in the first lags of ``arch`` and ``garch``. `kind` is as in `lm_test`.
         """
-        check_choice("kind", kind, ("robust", "opg"))
-        own, spillovers = self.model._without_structure()
-        null = self.model._derive(own, carried={}).fit() if own else self
-        outcome = null.lm_test(kind=kind, **spillovers)
-        words = "there are no spillovers: each covariance depends on its own past only."
-        return replace(outcome, name=outcome.name.replace("LM test", "LM test for spillovers"), null=words)
+        return spillover_effects(self, kind, "each covariance depends on its own past only")
 
 
 class CovarianceModel(VolatilityModel):
@@ -172,17 +168,5 @@ class CovarianceModel(VolatilityModel):
                 "A test of spillovers needs two assets or more, and neither factors nor matrix-diagonal dynamics. "
                 "Test in the diagonal model."
             )
-        own: dict[str, list[str]] = {}
-        written: dict[str, list[str]] = {}
-        market: dict[str, list[str]] = {}
-        has_spillovers = False
-        for lag in written_lags(self._options):
-            option, terms = lag.origin[0], parse(lag.formula)
-            is_full = any(FULL in term.factors for term in terms)
-            kept = self._OWN_OF_FULL if is_full else unparse([term for term in terms if not term.factors])
-            widens = lag.name in ("arch", "garch") and lag.name in self._likelihood.dynamics.lags
-            own.setdefault(option, []).append(kept)
-            written.setdefault(option, []).append(lag.formula)
-            market.setdefault(option, []).append(unparse(terms + [Term((MARKET,))] * widens))
-            has_spillovers |= any(term.factors for term in terms)
-        return (own, written) if has_spillovers else ({}, market)
+        widened = {"arch", "garch"} & set(self._likelihood.dynamics.lags)
+        return spillover_hypotheses(written_lags(self._options), widened, self._OWN_OF_FULL)

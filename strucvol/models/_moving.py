@@ -9,21 +9,38 @@ import numpy as np
 from strucvol.base.estimation import Estimator, estimate
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.results import Results
+from strucvol.base.specification import spillover_effects
 from strucvol.engines.correlation.forms import make_structure
 from strucvol.engines.correlation.two_step import TwoStepLikelihood
 from strucvol.engines.dynamic.criteria import Criterion
 from strucvol.engines.dynamic.moving import MovingCorrelation
 from strucvol.engines.dynamic.steps import MovingLikelihood
+from strucvol.engines.matrix.lags import spillover_hypotheses, written_lags
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.exceptions import InferenceError, StrucvolError
-from strucvol.models._two_step import TwoStepModel
+from strucvol.inference.hypothesis import TestResult
+from strucvol.models._two_step import TwoStepModel, TwoStepResults
 
 _MOST_JOINT = 30  # assets up to which a structured target is by default estimated with the dynamics
 _USUAL = {"dynamics": "vec", "pairs": "both", "moments": "raw", "method": "two-step"}
 
 
+class MovingResults(TwoStepResults):
+    """The results of a DCC, VCC or DECO model."""
+
+    def test_search_effects(self, kind: str = "robust") -> TestResult:
+        """Test the null of no spillovers in the correlation dynamics. The margins and the target stay as they are.
+
+        A model with such spillovers is fitted again without them, and tested against its own. One without is tested
+        against ``"market"`` in the first lags of ``corr_arch`` and ``corr_garch``. `kind` is as in `lm_test`.
+        """
+        return spillover_effects(self, kind, "each correlation depends on its own pair's past only")
+
+
 class MovingModel(TwoStepModel):
     """GARCH margins with a correlation that follows a matrix recursion."""
+
+    _results_class = MovingResults
 
     @abstractmethod
     def _correlation(self, setup: Setup, options: Mapping[str, Any]) -> MovingCorrelation:
@@ -64,6 +81,14 @@ class MovingModel(TwoStepModel):
         if isinstance(likelihood, MovingLikelihood) and likelihood.criterion.groups and cov_type in ("hessian", "opg"):
             raise InferenceError(f"cov_type={cov_type!r} is wrong for a composite likelihood. Use 'robust'.")
         return super()._fit(start_params, maxiter, fixed, cov_type, joint_mean, estimator)
+
+    def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        if self._options["dynamics"] == "hadamard" or len(self.tickers) < 3:
+            raise InferenceError(
+                "A test of spillovers among correlations needs three assets or more, and dynamics='vec' or "
+                "'quadratic'. For spillovers among variances, use lm_test(arch=...)."
+            )
+        return spillover_hypotheses(written_lags(self._options, "corr_"), ("corr_arch", "corr_garch"))
 
     def _description(self) -> dict[str, str]:
         shown = {name: text for name, text in super()._description().items() if _USUAL.get(name) != text}

@@ -5,9 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from strucvol.engines.covariance.dynamics import Dynamics, FormulaDynamics, written_lags
+from strucvol.engines.covariance.dynamics import Dynamics, FormulaDynamics
 from strucvol.engines.covariance.factors import FactorDynamics
 from strucvol.engines.covariance.parts import QuadraticPart
+from strucvol.engines.matrix.lags import written_lags
 from strucvol.models._covariance import CovarianceModel
 from strucvol.structure.design import build_design
 from strucvol.structure.formula import FULL, Term

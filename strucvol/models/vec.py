@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from strucvol.engines.covariance.dynamics import Dynamics, FormulaDynamics, Lag, written_lags
+from strucvol.engines.covariance.dynamics import Dynamics, FormulaDynamics
 from strucvol.engines.covariance.parts import DefinitePart, LinearPart, Part, UnrestrictedPart
+from strucvol.engines.matrix.lags import Lag, written_lags
 from strucvol.engines.matrix.pairs import is_by_pair, pair_design
 from strucvol.exceptions import FormulaError, check_choice
 from strucvol.models._covariance import CovarianceModel

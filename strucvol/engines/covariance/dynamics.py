@@ -3,39 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from strucvol._typing import Array
 from strucvol.base.parameters import Block, Values
 from strucvol.engines.covariance.parts import Part, QuadraticPart, UnrestrictedPart
 from strucvol.engines.covariance.roots import Root
-from strucvol.engines.matrix.effects import SOURCES, Effects
+from strucvol.engines.matrix.effects import Effects
 from strucvol.engines.matrix.recursion import MatrixTerm
 from strucvol.kernels.weights import PackedWeights
-
-
-class Lag(NamedTuple):
-    """One formula of ``arch``, ``asym`` or ``garch``."""
-
-    name: str
-    source: int
-    lag: int
-    formula: Any
-    origin: tuple[str, int | None]
-
-
-def written_lags(options: Mapping[str, Any]) -> list[Lag]:
-    """List the formulas of the three options, lag by lag."""
-    lags = []
-    for option, source in SOURCES.items():
-        if isinstance(formulas := options[option], list | tuple):
-            lags += [
-                Lag(f"{option}{k + 1}" if k else option, source, k + 1, formula, (option, k))
-                for k, formula in enumerate(formulas)
-            ]
-        elif formulas is not None:
-            lags.append(Lag(option, source, 1, formulas, (option, None)))
-    return lags
 
 
 class Dynamics(ABC):

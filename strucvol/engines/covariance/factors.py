@@ -10,7 +10,8 @@ from scipy import linalg
 
 from strucvol._typing import Array
 from strucvol.base.parameters import Block, Values
-from strucvol.engines.covariance.dynamics import Dynamics, written_lags
+from strucvol.engines.covariance.dynamics import Dynamics
+from strucvol.engines.matrix.lags import written_lags
 from strucvol.engines.matrix.recursion import EXPECTED_SHARE, MatrixTerm
 from strucvol.exceptions import FormulaError, InfeasibleError, StrucvolError, check_count
 from strucvol.kernels.matrix import QUADRATIC

@@ -12,12 +12,16 @@ from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Block, Constraint, Values
 from strucvol.engines.dynamic.hadamard import Hadamard
 from strucvol.engines.matrix.effects import PAIR_KINDS, Effect, Effects, Quadratic, Vec
-from strucvol.engines.matrix.pairs import PairDesign, pair_designs
+from strucvol.engines.matrix.lags import written_lags
+from strucvol.engines.matrix.limits import check_size
+from strucvol.engines.matrix.pairs import PairDesign, is_by_pair, pair_designs
 from strucvol.engines.matrix.recursion import EXPECTED_SHARE, Recursion
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
 from strucvol.exceptions import FormulaError, StrucvolError, check_choice
 from strucvol.kernels.matrix import NEGATIVE, SHOCK, STATE
 from strucvol.structure.design import Design, lagged_designs
+from strucvol.structure.formula import FULL, parse
+from strucvol.structure.universe import Universe
 
 
 def _hadamard(name: str, source: int, lag: int, design: Design) -> Effect:
@@ -26,6 +30,17 @@ def _hadamard(name: str, source: int, lag: int, design: Design) -> Effect:
     if not design.is_diagonal:
         raise FormulaError(f"With dynamics='hadamard', by(pair) frees every entry of {name}, so it must stand alone.")
     return Vec(name, source, lag, design)
+
+
+def _check_size(universe: Universe, options: Mapping[str, Any]) -> None:
+    """Refuse oversized dynamics before their designs are built."""
+    n, counts = universe.n, {}
+    for lag in written_lags(options, "corr_"):
+        terms = parse(lag.formula, lag.origin[0])
+        links = sum(int((universe.sources(term) >= 0).sum()) for term in terms if FULL in term.factors)
+        pairs = sum(is_by_pair(term, universe) for term in terms) * n * (n + 1) // 2
+        counts[lag.name] = pairs + links + n * bool(links)
+    check_size(counts, n, "corr_arch='1 + sector' or 'by(sector)', with corr_garch='1'")
 
 
 class Motion:
@@ -38,6 +53,7 @@ class Motion:
         if pairs != "both" and form != "vec":
             raise StrucvolError(f"pairs={pairs!r} applies to dynamics='vec' only. Drop one of the two.")
         self.is_quadratic = form == "quadratic"
+        _check_size(setup.universe, options)
         designs: Any = lagged_designs if self.is_quadratic else partial(pair_designs, pairs=pairs)
         make: Any = {"vec": partial(Vec, pairs=pairs), "hadamard": _hadamard, "quadratic": Quadratic}[form]
         self.effects = Effects.from_options(options, "corr_", partial(designs, universe=setup.universe), make, self.n)
@@ -71,6 +87,18 @@ class Motion:
             return []
         firsts = {e.name: sparse.eye_array(1, e.design.n, format="csr") for e in self.effects if e.design.operators}
         return [Constraint(firsts, MAX_PERSISTENCE)]
+
+    def is_still(self, values: Values) -> bool:
+        """Tell whether no shock moves the correlations."""
+        return not any(values[effect.name].any() for effect in self.effects if effect.source != STATE)
+
+    def idle(self, values: Values) -> Array:
+        """Mark the coefficients without a slope: those of lagged states while nothing moves, and squares at zero."""
+        is_still = self.is_still(values)
+        marks = [
+            (is_still and e.source == STATE) or (self.is_quadratic and not values[e.name].any()) for e in self.effects
+        ]
+        return np.repeat(marks, [len(block.coefficients) for block in self.blocks])
 
     def _diagonal_places(self, effect: Effect) -> Array:
         """Return where in the flattened table the coefficients of each asset's diagonal entry on itself lie."""

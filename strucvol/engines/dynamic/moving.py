@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import signal
+from scipy import linalg, signal
 
 from strucvol._typing import Array
 from strucvol.base.distributions import Distribution
@@ -109,7 +109,7 @@ class MovingCorrelation(Correlation):
         """Evaluate a criterion, with its gradient if asked, in one pass. `wanted` asks for that in z too."""
         levels = self.target.levels(values, z)
         recursion, outcome, n = self.recursion(values, levels), Outcome(np.zeros(len(z))), self.setup.n
-        terms = [np.zeros(np.shape(term.table if term.kind == QUADRATIC else term.coef)) for term in recursion.terms]
+        terms = [np.zeros_like(term.table if term.kind == QUADRATIC else term.coef, float) for term in recursion.terms]
         slopes = Slopes(terms, np.zeros((n, n)), np.zeros((3, n, n)), np.zeros(z.shape))
         panels = self._panels(recursion, criterion, len(z))
         tasks = [partial(self._assess_panel, values, z, recursion, panel, criterion, gradient) for panel in panels]
@@ -203,6 +203,13 @@ class MovingCorrelation(Correlation):
 
     def embed(self, smaller: Correlation | None, values: Values) -> Values:
         return self.structure.embed(smaller.structure if isinstance(smaller, MovingCorrelation) else smaller, values)
+
+    def inherited(self) -> dict[str, Array]:
+        return self.structure.inherited()
+
+    def flat_directions(self, values: Values) -> Array:
+        target, idle = self.structure.flat_directions(values), self.motion.idle(values)
+        return linalg.block_diag(target, np.eye(len(idle))[idle])
 
     def filter(self, values: Values, z: Array) -> CorrelationProcess:
         return MovingProcess(self, values, z)

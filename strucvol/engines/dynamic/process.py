@@ -22,7 +22,7 @@ from strucvol.engines.matrix.recursion import Cursor, expected_negatives
 from strucvol.engines.variance.correlation import CorrelationProcess
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
 from strucvol.exceptions import StrucvolError
-from strucvol.kernels.matrix import EITHER, NEGATIVE, SHOCK, STATE
+from strucvol.kernels.matrix import EITHER, NEGATIVE, STATE
 
 if TYPE_CHECKING:
     from strucvol.engines.dynamic.moving import MovingCorrelation
@@ -161,7 +161,7 @@ class MovingProcess(CorrelationProcess):
         correlation = self.correlation
         found = correlation.structure.examine(self.values, self.z)
         findings = Findings(list(found.notes), list(found.problems))
-        if not any(self.values[e.name].any() for e in correlation.motion.effects if e.source in (SHOCK, NEGATIVE)):
+        if correlation.motion.is_still(self.values):
             findings.notes.append("The correlations do not move, so corr_garch means nothing and CCC fits as well.")
         elif not correlation.motion.is_plain and barrier(self.recursion.intercept, self.recursion.before[STATE]):
             findings.notes.append(

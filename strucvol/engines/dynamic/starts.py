@@ -23,6 +23,7 @@ _GAPS = (0.007, 0.04, 0.25)
 _CHEAP = 3_000_000  # entries of all the sample's matrices, up to which a second climb costs little
 _ROUGH_GAIN, _MOST_STEPS = 0.02, 25
 _FIRST_NU = 8.0
+_DRIFT = 0.025, 0.001  # the swing and gap of slow dynamics, which learn what a structured target leaves out
 
 
 class ScalarSearch:
@@ -35,24 +36,30 @@ class ScalarSearch:
         self.has_tails = bool(step.setup.dist.block.coefficients)
         self.dynamics = slice(step.moving, len(known) - self.has_tails)
         # The swing that suits a whole matrix falls as the matrix grows.
-        size = len(groups[0]) if groups else correlation.shape.size(step.setup.n)
-        swing, densities = min(0.17, 0.8 / size), len(step.dates) * max(len(groups), 1)
-        self.swing = swing * (1 + (correlation.window or 0) / 20)
-        gain = densities * (swing * max(size, 2)) ** 2 / 8  # what such dynamics add to a constant correlation
-        self.curvature = np.array([2 * gain, gain / 4, densities / 4])
+        self.size = len(groups[0]) if groups else correlation.shape.size(step.setup.n)
+        self.densities = len(step.dates) * max(len(groups), 1)
+        self.swing, self.smoothing = min(0.17, 0.8 / self.size), 1 + (correlation.window or 0) / 20
+        self.guesses = [(self.swing, gap) for gap in _GAPS]
+        if not correlation.moment_count:
+            self.guesses.append((max(self.swing, _DRIFT[0]), _DRIFT[1]))
+
+    def _curvature(self, position: Array) -> sparse.csr_array:
+        """Guess minus the Hessian from what such dynamics would add to the likelihood of a constant correlation."""
+        gain = self.densities * (np.exp(position[0]) * max(self.size, 2)) ** 2 / 8
+        return sparse.diags_array([2 * gain, gain / 4, self.densities / 4], format="csr")
 
     def point(self, position: Array) -> Array:
         """Return the parameters at a position."""
         swing, gap, excess = np.exp(position)
-        values = self.step.correlation.motion.start(min(swing * gap**0.5, 0.6 * (1 - gap)), 1 - gap)
+        values = self.step.correlation.motion.start(min(self.smoothing * swing * gap**0.5, 0.6 * (1 - gap)), 1 - gap)
         values |= {"nu": np.array([2 + excess])} if self.has_tails else {}
         return np.where(self.free, self.step.layout.nearest(self.values | values), self.known)
 
     def starts(self) -> list[Array]:
         """Climb from the best of a few positions. Slow and fast dynamics can each have a maximum."""
         ranked, failure = [], None
-        for gap in _GAPS:
-            position = np.log([self.swing, gap, _FIRST_NU - 2])
+        for guess in self.guesses:
+            position = np.log([*guess, _FIRST_NU - 2])
             point = self._feasible(self.point(position))
             try:
                 ranked.append((self.step.loglikeobs(point).sum(), point, position))
@@ -75,7 +82,7 @@ class ScalarSearch:
 
         def metric(x: Array) -> sparse.csr_array:
             if np.array_equal(x, position):
-                return sparse.diags_array(self.curvature, format="csr")
+                return self._curvature(position)
             here = objective(x)[1]
             try:
                 rows = [(here - objective(x - 1e-4 * unit)[1]) / -1e-4 for unit in np.eye(3)[: 2 + self.has_tails]]
@@ -83,7 +90,7 @@ class ScalarSearch:
                 return metric(position)
             return sparse.csr_array(positive_definite(np.array([*rows, [0, 0, 1]][:3])))
 
-        lower, upper = np.log([self.swing / 100, 2e-4, 0.5]), np.log([self.swing * 20, 0.9, 100])
+        lower, upper = np.log([self.swing / 100, 2e-4, 0.5]), np.log([2, 0.9, 100])
         rows = sparse.csr_array(np.vstack([np.eye(3), -np.eye(3)]))
         region = Region(rows, np.append(upper, -lower), np.ones(3))
         top = maximize(objective, metric, position, region, _MOST_STEPS, _ROUGH_GAIN)
