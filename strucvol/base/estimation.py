@@ -1,6 +1,7 @@
 """Fitting a likelihood stage by stage, and the derivatives that inference needs afterwards."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,6 +79,18 @@ def estimate(
     return params, reports
 
 
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes each step's value. The bar appears only in a long search, and never in a pipe."""
+    with tqdm(desc=f"Fitting {label}".strip(), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
+
+        def progress(value: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
+            bar.update()
+
+        yield progress
+
+
 def climb(stage: Likelihood, start: Array, free: Array, maxiter: int, tolerance: float = 0.0) -> Optimum:
     """Maximise over the `free` parameters from one point. A `tolerance` accepts a rough answer."""
 
@@ -94,13 +107,7 @@ def climb(stage: Likelihood, start: Array, free: Array, maxiter: int, tolerance:
         higher = stage.shortcut(whole(x), free, gains)
         return None if higher is None else higher[free]
 
-    # disable=None keeps the bar out of logs and pipes.
-    with tqdm(desc=f"Fitting {stage.label}".strip(), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
-
-        def progress(value: float) -> None:
-            bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
-            bar.update()
-
+    with progress_bar(stage.label) as progress:
         region = region_of(stage).restrict(free, start)
         return maximize(
             objective,

@@ -1,6 +1,8 @@
 """DCC, VCC and DECO: their criteria against dense versions, rmgarch's results, and what they refuse."""
 
+import io
 import json
+import sys
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import strucvol as sv
+from strucvol.base import estimation
 from strucvol.engines.dynamic import moving
 from strucvol.engines.matrix import density
 from strucvol.inference.differences import jacobian
@@ -177,3 +180,79 @@ def test_methods_that_are_wrong_for_the_criterion_are_refused(data):
 def test_one_asset_is_a_garch_model(data):
     alone, garch = sv.DCC(data[0].iloc[:, :1]).fit(), sv.SEARCH(data[0].iloc[:, :1], "1").fit()
     assert_allclose(alone.params, garch.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [({"corr_arch": "full", "dynamics": "quadratic"}, "10,000"), ({"corr_garch": "by(pair)"}, "5,050")],
+)
+def test_oversized_dynamics_are_refused_with_their_count(options, count):
+    returns, assets = sv.datasets.simulated(100, 150, rng=0)
+    with pytest.raises(sv.FormulaError, match=f"{count} parameters.*1 \\+ sector"):
+        sv.DCC(returns, assets=assets, **options)
+
+
+def test_criterion_is_chosen_by_size():
+    returns, assets = sv.datasets.simulated(130, 800, rng=0)
+    few, many = (sv.DCC(returns.iloc[:, :n], assets=assets)._likelihood for n in (120, 130))
+    assert few.criterion.is_full
+    assert any("one date in 2" in note for note in many.notes)
+
+
+def test_a_matrix_that_is_not_positive_definite_is_an_error(data):
+    model = sv.DCC(data[0], assets=data[1], corr_arch="1 + market", **SHARED)
+    with pytest.raises(sv.StrucvolError, match="intercept of the correlation recursion"):
+        model.fix({**inside(model), "corr_arch[market]": 0.9})
+    # One-sided spillovers can leave a positive definite intercept and still break a date's matrix.
+    model = sv.DCC(data[0], assets=data[1], corr_arch="0 + sector", corr_garch=None, pairs="either", **SHARED)
+    with pytest.raises(sv.StrucvolError, match="not positive definite in row"):
+        model.fix({**inside(model), "corr_arch[sector]": 0.3})
+
+
+def simulated(data, coefficients, nobs=2500, **options):
+    model = sv.DCC(data[0], assets=data[1], **SHARED, **options)
+    truth = {**inside(model), "arch[own]": 0.05, "garch[own]": 0.85, **coefficients}
+    return model.fix(truth).simulate(nobs, rng=1, start="long_run")
+
+
+def test_score_tests_find_spillovers_and_unequal_dynamics(data):
+    def fitted(returns, **options):
+        return sv.DCC(returns, assets=data[1], **SHARED, **options).fit()
+
+    plain = fitted(simulated(data, {A: 0.03, B: 0.9}))
+    assert plain.test_search_effects().df == 2
+    assert min(plain.test_search_effects().pvalue, plain.lm_test(corr_arch="by(sector)").pvalue) > 0.01
+    spilling = simulated(data, {A: 0.02, "corr_arch[market]": 0.08, B: 0.8}, corr_arch="1 + market")
+    assert fitted(spilling).test_search_effects().pvalue < 1e-3
+    assert fitted(spilling, corr_arch="1 + market").test_search_effects().df == 1
+    unequal = {"corr_arch[own, X]": 0.06, "corr_arch[own, Y]": 0.01, B: 0.8}
+    table = fitted(simulated(data, unequal, corr_arch="by(sector)", dynamics="hadamard")).test_homogeneity().table
+    assert table.loc[(A, "per asset"), "df"] == 6
+    assert table.loc[(A, "per asset"), "pvalue"] < 1e-3
+
+
+def test_no_score_test_is_given_where_the_score_vanishes(data):
+    res = sv.DCC(data[0], dynamics="quadratic", **SHARED).fit()
+    with pytest.raises(sv.InferenceError, match="adds nothing"):
+        res.lm_test(corr_asym="1")
+
+
+@pytest.mark.parametrize("kind", [sv.DCC, sv.VCC, sv.DECO])
+def test_backtest_forecasts_are_those_of_the_filter(kind, data):
+    returns = data[0].iloc[:500, :4]
+    run = sv.backtest(kind(returns, **SHARED), 480, refit=10)
+    first = kind(returns.iloc[:480], **SHARED).fit()
+    weights = np.full(4, 0.25)
+    expected = first.append(returns.iloc[480:485]).forecast(1).value_at_risk(weights, 0.05).iloc[0]
+    assert_allclose(run.value_at_risk(0.05).iloc[5], expected, rtol=1e-6)
+
+
+def test_a_long_fit_shows_its_progress_on_a_terminal(data, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(estimation, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    sv.DCC(data[0].iloc[:300, :3], **SHARED).fit()
+    assert "Fitting correlation" in terminal.getvalue()

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
+from strucvol.base.estimation import progress_bar
 from strucvol.base.optimize import Region, maximize
 from strucvol.base.quadratic import positive_definite
 from strucvol.exceptions import InfeasibleError
@@ -93,7 +94,8 @@ class ScalarSearch:
         lower, upper = np.log([self.swing / 100, 2e-4, 0.5]), np.log([2, 0.9, 100])
         rows = sparse.csr_array(np.vstack([np.eye(3), -np.eye(3)]))
         region = Region(rows, np.append(upper, -lower), np.ones(3))
-        top = maximize(objective, metric, position, region, _MOST_STEPS, _ROUGH_GAIN)
+        with progress_bar(self.step.label) as progress:
+            top = maximize(objective, metric, position, region, _MOST_STEPS, _ROUGH_GAIN, progress=progress)
         return top.value, self.point(top.x), top.x
 
     def _feasible(self, point: Array) -> Array:
