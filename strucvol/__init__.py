@@ -5,6 +5,7 @@ from strucvol.base.forecast import Forecast
 from strucvol.base.results import Results
 from strucvol.base.spillovers.decomposition import Spillovers
 from strucvol.base.spillovers.responses import ImpulseResponse
+from strucvol.engines.latent.results import MSVResults
 from strucvol.evaluation.comparison import compare
 from strucvol.evaluation.outcome import Backtest
 from strucvol.evaluation.runner import backtest
@@ -25,11 +26,14 @@ from strucvol.io.assets import read_assets
 from strucvol.io.prices import to_returns
 from strucvol.io.returns import read_returns
 from strucvol.models.bekk import BEKK
+from strucvol.models.block_msv import BlockMSV
 from strucvol.models.ccc import CCC
 from strucvol.models.dcc import DCC
 from strucvol.models.deco import DECO
 from strucvol.models.ewma import EWMA
+from strucvol.models.factor_msv import FactorMSV
 from strucvol.models.gogarch import GOGARCH
+from strucvol.models.msv import MSV
 from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
 from strucvol.models.vcc import VCC
@@ -45,20 +49,24 @@ __all__ = [
     "DECO",
     "EWMA",
     "GOGARCH",
+    "MSV",
     "OGARCH",
     "SEARCH",
     "VCC",
     "VEC",
     "Backtest",
+    "BlockMSV",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "DegenerateFitWarning",
+    "FactorMSV",
     "Forecast",
     "FormulaError",
     "ImpulseResponse",
     "InfeasibleError",
     "InferenceError",
+    "MSVResults",
     "Results",
     "Spillovers",
     "StrucvolError",

@@ -27,22 +27,29 @@ class Uncertainty:
     @cached_property
     def on_bound(self) -> Array:
         """Which estimates take part in a binding constraint."""
-        return abs(binding_rows(self.likelihood, self.params, self.held)).sum(axis=0) > 0
+        bound = abs(binding_rows(self.likelihood, self.params, self.held)).sum(axis=0) > 0
+        return bound | (self.likelihood.on_edge(self.params) & ~self.held)
 
     @cached_property
     def pinned(self) -> Array:
         """Which parameters cannot move at all."""
-        return abs(free_directions(self.likelihood, self.params, self.held, slice(None))).sum(axis=1) == 0
+        still = abs(free_directions(self.likelihood, self.params, self.held, slice(None))).sum(axis=1) == 0
+        return still | self.likelihood.on_edge(self.params)
 
     @cached_property
     def solution(self) -> tuple[Array, Array]:
         """The covariance, and which parameters the data do not identify."""
         if self.pinned.all():
             return np.zeros((len(self.params),) * 2), np.zeros(len(self.params), bool)
-        system = linearise_fit(self.likelihood, self.params, self.held, self.cov_type)
+        likelihood, point, slopes = self.likelihood.chart(self.params, self.held)
+        system = linearise_fit(likelihood, point, self.held, self.cov_type)
         if system.unidentified.any():
             warn(self.describe_unidentified(system.unidentified), DegenerateFitWarning)
-        return covariance(system), system.unidentified
+        cov = covariance(system)
+        if slopes is not None:
+            slopes = slopes * ~self.pinned[:, None]
+            cov = slopes @ cov @ slopes.T
+        return cov, system.unidentified
 
     def describe_unidentified(self, unidentified: Array) -> str:
         """Say which parameters have no standard error for lack of information."""

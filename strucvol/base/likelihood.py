@@ -205,6 +205,17 @@ class Likelihood(ABC):
         """Mark the parameters that have no effect at a point, because what they shape is switched off."""
         return np.zeros(len(params), bool)
 
+    def chart(self, params: Array, held: Array) -> "tuple[Likelihood, Array, Array | None]":
+        """Return the objective that standard errors come from, and the estimates as a point of it.
+
+        If it has other coordinates, one for each parameter, the third item is the parameters' slopes in them.
+        """
+        return self, params, None
+
+    def on_edge(self, params: Array) -> Array:
+        """Return which parameters are held by a limit that no linear constraint describes."""
+        return np.zeros(len(params), bool)
+
     def score_obs(self, params: Array, first: int = 0) -> Array:
         """Return each date's gradient in the parameters from `first` on."""
         return jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))

@@ -61,10 +61,14 @@ def test_fit_converges(case, res):
     assert isinstance(res.model, LikelihoodModel)
     assert res.converged
     assert list(res.params.index) == res.model.param_names
-    assert res.llf == pytest.approx(res.model.loglikeobs(res.params).sum())
+    assert res.llf == pytest.approx(res.model.loglike(res.params))
     assert res.llf > res.model.loglike(res.model.start_params)
     assert (res.bse[~res.on_bound] > 0).all()
     assert f"{res.llf:.3f}" in str(res.summary())
+
+
+def test_likelihood_is_the_sum_over_dates(case, res):
+    assert res.llf == pytest.approx(res.model.loglikeobs(res.params).sum())
 
 
 def test_likelihood_equals_dense_version(case, res):

@@ -1,0 +1,106 @@
+"""The log variances before any return is seen: a stationary vector autoregression, and its banded precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from strucvol._typing import Array
+from strucvol.exceptions import InfeasibleError
+
+_MOST_PERSISTENT = 1 - 1e-6
+
+
+@dataclass
+class BandSlopes:
+    """A gradient in the precision's blocks, summed over the dates that share each.
+
+    The diagonal blocks are the `first`, the `later` ones and those `earlier` than the last. Those `below` the diagonal
+    stand for their mirror images too.
+    """
+
+    first: Array
+    later: Array
+    earlier: Array
+    below: Array
+
+    @classmethod
+    def of_blocks(cls, diagonal: Array, below: Array) -> "BandSlopes":
+        """Sum the gradients in each date's diagonal block."""
+        total = diagonal.sum(axis=0)
+        return cls(diagonal[0].copy(), total - diagonal[0], total - diagonal[-1], below)
+
+    def subtract(self, left: Array, right: Array) -> None:
+        """Subtract the gradient of ``left' Q right``, for two paths."""
+        self.first -= symmetric(np.outer(left[0], right[0]))
+        self.later -= symmetric(left[1:].T @ right[1:])
+        self.earlier -= symmetric(left[:-1].T @ right[:-1])
+        self.below -= left[1:].T @ right[:-1] + right[1:].T @ left[:-1]
+
+
+def symmetric(matrices: Array) -> Array:
+    """Return the symmetric part."""
+    return (matrices + matrices.mT) / 2
+
+
+def spectral_radius(transition: Array) -> float:
+    """Return the largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(transition)).max())
+
+
+def _accumulated(transition: Array, shock_cov: Array) -> Array:
+    """Solve ``X = transition X transition' + shock_cov``."""
+    own = transition.diagonal()
+    if np.count_nonzero(transition) == np.count_nonzero(own):
+        return shock_cov / (1 - np.outer(own, own))
+    return symmetric(linalg.solve_discrete_lyapunov(transition, shock_cov, method="bilinear"))
+
+
+def _inverse(cov: Array) -> tuple[Array, float]:
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(cov))
+    except np.linalg.LinAlgError:
+        raise InfeasibleError("sigma_eta and corr_eta must give a positive definite covariance.") from None
+    return root.T @ root, -2 * float(np.log(root.diagonal()).sum())
+
+
+class Prior:
+    """``h[t + 1] = transition @ h[t] + eta[t]`` over `nobs` dates, from the stationary distribution.
+
+    Attributes
+    ----------
+    blocks : tuple
+        The parts of the precision Q, in the order of `BandSlopes`.
+    half_log_det : float
+        Half the log-determinant of Q.
+    """
+
+    def __init__(self, transition: Array, shock_cov: Array, nobs: int) -> None:
+        if not (radius := spectral_radius(transition)) < _MOST_PERSISTENT:
+            raise InfeasibleError(f"The log variances must be stationary, but phi has a root of {radius:.6f}.")
+        self.transition, self.shock_cov, self.nobs = transition, shock_cov, nobs
+        self.shock_precision, log_det = _inverse(shock_cov)
+        self.long_run = _accumulated(transition, shock_cov)
+        self.first_precision, first_log_det = _inverse(self.long_run)
+        below = -self.shock_precision @ transition
+        self.blocks = (self.first_precision, self.shock_precision, -transition.T @ below, below)
+        self.half_log_det = -(first_log_det + (nobs - 1) * log_det) / 2
+
+    def times(self, path: Array) -> tuple[Array, float]:
+        """Return ``Q path`` and ``path' Q path``."""
+        shocks = np.vstack([path[:1], path[1:] - path[:-1] @ self.transition.T])
+        product = shocks @ self.shock_precision
+        product[0] = self.first_precision @ path[0]
+        square = float((product * shocks).sum())
+        product[:-1] -= product[1:] @ self.transition
+        return product, square
+
+    def backward(self, slopes: BandSlopes) -> tuple[Array, Array]:
+        """Return the gradients in the transition and the shocks' covariance, with that of `half_log_det` added."""
+        transition, precision, first = self.transition, self.shock_precision, self.first_precision
+        inner = slopes.later + symmetric((transition @ slopes.earlier - slopes.below) @ transition.T)
+        start = _accumulated(transition.T, -first @ slopes.first @ first - first / 2)
+        return (
+            precision @ (2 * transition @ slopes.earlier - slopes.below) + 2 * start @ transition @ self.long_run,
+            symmetric(start - precision @ inner @ precision) - (self.nobs - 1) / 2 * precision,
+        )

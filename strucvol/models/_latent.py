@@ -1,0 +1,118 @@
+"""What the stochastic volatility models share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from strucvol._typing import Array, Seed
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.engines.latent.dynamics import Dynamics
+from strucvol.engines.latent.fitting import estimate_latent
+from strucvol.engines.latent.likelihood import LatentLikelihood, Method
+from strucvol.engines.latent.observation import Observation
+from strucvol.engines.latent.quasi import QuasiLikelihood
+from strucvol.engines.latent.results import MSVResults
+from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice, check_count
+
+MOST_STATES, MOST_ENTRIES, MOST_DRAWS = 100, 50_000_000, 1_000_000
+MOST_FREE = 40  # assets with a correlation for each pair
+
+
+def check_size(states: int, nobs: int) -> None:
+    """Refuse a model whose dates x states x states arrays would be too large."""
+    if states > MOST_STATES or nobs * states**2 > MOST_ENTRIES:
+        raise DataError(
+            f"{states:,} log variances over {nobs:,} dates are too many: the limits are {MOST_STATES}, and "
+            f"{MOST_ENTRIES:,} for the dates times their square. Use FactorMSV with a few factors, or fewer rows."
+        )
+
+
+def check_free(option: str, n: int) -> None:
+    """Refuse a correlation for each pair of too many assets."""
+    if n > MOST_FREE:
+        raise StrucvolError(
+            f"{option} would be free for each pair of {n:,} assets; the limit is {MOST_FREE}. Give it a structure, as "
+            "BlockMSV does with corr='equal'."
+        )
+
+
+def _seed(rng: Seed) -> int:
+    """Return a plain number, so that the likelihood stays the same function and the model can be saved."""
+    if isinstance(rng, int | np.integer):
+        check_count("rng", rng, least=0)
+        return int(rng)
+    if rng is not None and not isinstance(rng, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
+        raise StrucvolError(f"rng must be a whole number or a numpy Generator, not {rng!r}.")
+    return int(np.random.default_rng(rng).integers(2**53))
+
+
+class LatentModel(VolatilityModel):
+    """A model whose log variances have shocks of their own."""
+
+    _results_class = MSVResults
+    _likelihood: LatentLikelihood
+
+    def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
+        super().__init__(returns, {**options, "rng": _seed(options["rng"])})
+
+    @abstractmethod
+    def _parts(self, setup: Setup, options: Mapping[str, Any], seen: Array) -> tuple[Observation, Dynamics]:
+        """Choose how the returns depend on the log variances, and how those move."""
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        check_choice("method", options["method"], ("importance", "laplace", "qml"))
+        check_count("draws", options["draws"], least=32)
+        if options["draws"] > MOST_DRAWS:
+            raise StrucvolError(f"draws={options['draws']:,} is past the limit of {MOST_DRAWS:,}.")
+        method = Method(options["method"], int(options["draws"]), options["rng"])
+        likelihood = LatentLikelihood(setup, *self._parts(setup, options, np.isfinite(setup.mean.y)), method)
+        if method.name == "qml":
+            QuasiLikelihood(likelihood)  # refuses at once what it cannot estimate
+        return likelihood
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood, or minus infinity outside the model.
+
+        It is found by importance sampling, or is Laplace's if that was asked for or the weights collapse. `score` and
+        `hessian` are its derivatives. `loglikeobs` and `score_obs` come from a filter, and sum to nearly the same.
+        """
+        try:
+            return self._likelihood.integral(self._vector(params)).value
+        except InfeasibleError:
+            return -np.inf
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        cov_type: str = "robust",
+        joint_mean: bool = False,
+        method: str | None = None,
+        draws: int | None = None,
+        rng: Seed = None,
+    ) -> MSVResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        start_params, maxiter, fixed, cov_type, joint_mean
+            As for every model.
+        method, draws, rng : optional
+            Replace the model's options of these names. The result's ``model`` is then a copy that has them.
+
+        Returns
+        -------
+        MSVResults
+        """
+        given = {"method": method, "draws": draws, "rng": None if rng is None else _seed(rng)}
+        changes = {name: value for name, value in given.items() if value is not None}
+        model = self._derive(changes) if changes else self
+        return cast(MSVResults, model._fit(start_params, maxiter, fixed, cov_type, joint_mean, estimate_latent))
+
+    def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        raise StrucvolError(f"{type(self).__name__} nests no GARCH model. Use lm_test or lr_test.")

@@ -1,0 +1,173 @@
+"""Block structure multivariate stochastic volatility."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from strucvol._typing import Array, Seed
+from strucvol.base.likelihood import Setup
+from strucvol.engines.correlation.pairwise import FreeCorrelation, LinearCorrelation
+from strucvol.engines.latent.dynamics import Dynamics, Shocks, make_shocks, pair_codes
+from strucvol.engines.latent.observation import Mixed, Observation
+from strucvol.engines.latent.results import MSVResults
+from strucvol.exceptions import FormulaError, InferenceError, check_choice
+from strucvol.inference.hypothesis import TestResult
+from strucvol.models._latent import LatentModel, check_free, check_size
+from strucvol.structure.design import Coefficient, build_design
+from strucvol.structure.formula import MARKET, Term, parse, unparse
+from strucvol.structure.universe import Universe
+
+_UNRESTRICTED = {"phi": "by(asset)", "corr": "full", "corr_eta": "full"}
+
+
+class BlockMSVResults(MSVResults):
+    """The results of `BlockMSV`."""
+
+    def test_blocks(self, kind: str = "robust") -> TestResult:
+        """Test the block restrictions against the basic model of `MSV`, without fitting it.
+
+        The ``table`` frees the persistence, the returns' correlations and the log variances' shocks one at a time.
+        `kind` is as in `lm_test`.
+        """
+        model, tests, notes = self.model, {}, []
+        freed = _UNRESTRICTED | {"phi": unparse(parse("by(asset)") + parse(model._options["phi"] or "1"))}
+        larger = {name: {name: value} for name, value in freed.items()} | {"all": freed}
+        for name, changes in larger.items():
+            if len(model._derive(changes).param_names) > len(self.params):
+                try:
+                    tests[name] = self.lm_test(kind=kind, **changes)
+                except InferenceError as error:
+                    notes.append(f"Not tested: {name}. {error}")
+        if "all" not in tests:
+            raise InferenceError(notes[-1] if notes else "The blocks restrict nothing, so there is nothing to test.")
+        rows = {
+            name: {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue} for name, test in tests.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("freed")
+        null = "the assets of a block share their dynamics and correlations as the model says."
+        return replace(tests["all"], null=null, table=table, notes=tuple(notes))
+
+
+class BlockMSV(LatentModel):
+    r"""Stochastic volatility whose parameters are shared by blocks of assets, such as sectors.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit. Exact zeros are ordinary values.
+    formula : str, optional
+        The column of `assets` that makes the blocks, or several as in ``"sector:size"``. Without one, all assets form
+        one block. An asset without a label is a block by itself.
+    assets : DataFrame, optional
+        Indexed by ticker.
+    corr : {"within", "equal", "full"}
+        The correlation P of the returns' shocks. The first two have one value for each pair of blocks, and inside a
+        block one for each pair of assets, or one in all. ``"full"`` is free throughout: the block volatility model.
+    corr_eta : {"equal", "paired", "full"}
+        The shocks to the log variances. ``"equal"`` has a variance and a correlation for each block, and a correlation
+        for each pair of blocks. ``"paired"`` is the paper's form, which links only the k-th asset of one block to the
+        k-th of another, and so depends on the order of the columns. ``"full"`` frees every variance and correlation.
+    phi : str, optional
+        A formula for the matrix on the lagged log variances, as in `MSV`. By default each block has one persistence.
+    weights, method, draws, rng, mean, lags, exog, dist, standardize, missing
+        As in `MSV`.
+
+    Notes
+    -----
+    .. math::
+
+        u_t = \sigma \circ e^{h_t / 2} \circ \varepsilon_t, \qquad \operatorname{Var}(\varepsilon_t) = P, \qquad
+        h_{t+1} = \Phi h_t + \eta_t, \qquad \eta_t \sim N(0, \Sigma_\eta).
+
+    References
+    ----------
+    Asai, M., Caporin, M. and McAleer, M. (2009). Block structure multivariate stochastic volatility models.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.simulated(12, 400, rng=0)
+    >>> res = sv.BlockMSV(returns, "sector", assets=assets, corr="equal", method="laplace").fit()
+    >>> res.converged, len(res.params)
+    (True, 22)
+    """
+
+    _results_class = BlockMSVResults
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        corr: str = "within",
+        corr_eta: str = "equal",
+        phi: str | None = None,
+        weights: Mapping[str, Any] | None = None,
+        method: str = "importance",
+        draws: int = 1024,
+        rng: Seed = 0,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(returns, locals())
+
+    def _parts(self, setup: Setup, options: Mapping[str, Any], seen: Array) -> tuple[Observation, Dynamics]:
+        check_size(setup.n, setup.nobs)
+        check_choice("corr", options["corr"], ("within", "equal", "full"))
+        check_choice("corr_eta", options["corr_eta"], ("equal", "paired", "full"))
+        for name in ("corr", "corr_eta"):
+            if options[name] == "full":
+                check_free(name, setup.n)
+        universe = setup.universe
+        sharing = _sharing(options["formula"], universe)
+        blocks, labels = universe.sharing(sharing)
+        unmixed = build_design("1", "spatial", universe, hollow=True)
+        observation = Mixed(setup, seen, unmixed, _correlation(options["corr"], blocks, labels, setup))
+        phi = unparse([sharing]) if options["phi"] is None else options["phi"]
+        return observation, Dynamics(phi, universe, _shocks(options["corr_eta"], blocks, labels, universe))
+
+
+def _sharing(formula: str | None, universe: Universe) -> Term:
+    terms = [term for term in parse("1" if formula is None else formula) if term.factors or term.by] or [Term()]
+    if len(terms) > 1 or terms[0].by or len(universe.label_factors(terms[0])) < len(terms[0].factors):
+        raise FormulaError(
+            f"{formula!r} does not sort the assets into blocks. Give one column of labels, or several as in "
+            "'sector:size'. For sums of terms use MSV."
+        )
+    return Term(by=tuple(factor for factor in terms[0].factors if factor != MARKET))
+
+
+def _correlation(kind: str, blocks: Array, labels: list[str], setup: Setup) -> LinearCorrelation:
+    if kind == "full":
+        return FreeCorrelation(setup)
+    (first, second), tickers = np.triu_indices(setup.n, 1), setup.universe.names
+    table, coefficients = pair_codes(blocks, labels, "corr", False)
+    codes = table[first, second]
+    if kind == "within":
+        check_free("corr", np.bincount(blocks).max())
+        inside = np.flatnonzero(blocks[first] == blocks[second])
+        codes[inside] = len(coefficients) + np.arange(len(inside))
+        pairs = [f"{tickers[first[k]]}:{tickers[second[k]]}" for k in inside]
+        coefficients += [Coefficient(f"corr[full, {pair}]", "corr[full]", True) for pair in pairs]
+    used, codes = np.unique(codes, return_inverse=True)
+    loading = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)), shape=(len(codes), len(used)))
+    return LinearCorrelation(setup, "corr", [coefficients[k] for k in used], first, second, loading)
+
+
+def _shocks(kind: str, blocks: Array, labels: list[str], universe: Universe) -> Shocks:
+    if kind == "full":
+        return make_shocks("full", universe)
+    if kind == "equal":
+        return Shocks(blocks, labels, *pair_codes(blocks, labels, "corr_eta", False))
+    each, places = np.arange(len(labels)), np.tril(np.equal.outer(blocks, blocks)).sum(axis=1)
+    codes, pairs = pair_codes(each, labels, "corr_eta", False)
+    return Shocks(each, labels, codes, pairs, rows=blocks, linked=np.equal.outer(places, places))

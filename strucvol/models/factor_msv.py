@@ -1,0 +1,110 @@
+"""Factor multivariate stochastic volatility."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array, Seed
+from strucvol.base.likelihood import Setup
+from strucvol.engines.latent.dynamics import Dynamics, make_shocks
+from strucvol.engines.latent.factors import Factors, blocks_of
+from strucvol.engines.latent.observation import Observation
+from strucvol.exceptions import StrucvolError, check_choice, check_count
+from strucvol.models._latent import LatentModel, check_size
+from strucvol.structure.universe import Universe
+
+_MOST_LOADINGS = 2000
+
+
+class FactorMSV(LatentModel):
+    r"""A few factors with stochastic volatility, plus noise of constant variance.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit. Exact zeros are ordinary values.
+    formula : str, optional
+        Loadings by block: each group of each term has a factor, on which only its members load. ``"market + sector"``
+        gives one factor for all assets and one for each sector. Without a formula every loading is free.
+    assets : DataFrame, optional
+        Indexed by ticker, with the columns that the formula uses.
+    factors : int, optional
+        The number of factors with free loadings, by default 1. They are named F1, F2 and so on.
+    spillovers : bool
+        Let each factor's log variance depend on the others' past values.
+    corr_eta : {"1", "full"}
+        Whether the shocks to the factors' log variances are uncorrelated, or correlated freely.
+    method : {"importance", "laplace"}
+        As in `MSV`.
+    draws, rng, mean, lags, exog, dist, standardize, missing
+        As in `MSV`.
+
+    Notes
+    -----
+    .. math::
+
+        u_t = \Lambda (e^{h_t / 2} \circ \xi_t) + \sigma \circ \varepsilon_t, \qquad h_{t+1} = \Phi h_t + \eta_t,
+
+    where :math:`\xi_t` and :math:`\varepsilon_t` are uncorrelated with unit variances. The moving variances identify
+    the loadings up to their sign and order, so none is fixed.
+
+    References
+    ----------
+    Asai, M., Caporin, M. and McAleer, M. (2009). Block structure multivariate stochastic volatility models.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.load_sp20()
+    >>> res = sv.FactorMSV(returns.iloc[-500:, :6], method="laplace").fit()
+    >>> res.converged, res.forecast(5).cov(5).shape
+    (True, (6, 6))
+    """
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        factors: int | None = None,
+        spillovers: bool = False,
+        corr_eta: str = "1",
+        method: str = "importance",
+        draws: int = 1024,
+        rng: Seed = 0,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(returns, locals())
+
+    def _parts(self, setup: Setup, options: Mapping[str, Any], seen: Array) -> tuple[Observation, Dynamics]:
+        check_choice("corr_eta", options["corr_eta"], ("1", "full"))
+        if not isinstance(options["spillovers"], bool | np.bool_):
+            raise StrucvolError(f"spillovers must be True or False, not {options['spillovers']!r}.")
+        count = options["factors"]
+        if options["formula"] is None:
+            check_count("factors", count := 1 if count is None else count)
+            check_size(count, setup.nobs)
+            names, loads, notes = [f"F{a + 1}" for a in range(count)], np.ones((setup.n, count), bool), list[str]()
+        elif count is None:
+            names, loads, notes = blocks_of(options["formula"], setup.universe)
+            check_size(len(names), setup.nobs)
+        else:
+            raise StrucvolError("The formula already sets the factors, one for each block. Drop it, or drop factors.")
+        if len(names) > setup.n or loads.sum() > _MOST_LOADINGS:
+            raise StrucvolError(
+                f"{len(names)} factors with {loads.sum():,} loadings are too many for {setup.n:,} assets: the limits "
+                f"are one factor for each asset, and {_MOST_LOADINGS:,} loadings. Use fewer."
+            )
+        states = Universe(pd.Index(names), None, None, setup.mean.dates, {})
+        phi = "full" if options["spillovers"] else "by(asset)"
+        return Factors(setup, seen, names, loads, notes), Dynamics(
+            phi, states, make_shocks(options["corr_eta"], states)
+        )

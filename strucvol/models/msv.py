@@ -1,0 +1,118 @@
+"""Multivariate stochastic volatility: univariate, basic and structured."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from strucvol._typing import Array, Seed
+from strucvol.base.likelihood import Setup
+from strucvol.engines.correlation.constant import ConstantCorrelation
+from strucvol.engines.correlation.forms import make_structure
+from strucvol.engines.correlation.pairwise import FreeCorrelation
+from strucvol.engines.latent.dynamics import Dynamics, make_shocks
+from strucvol.engines.latent.observation import Mixed, Observation
+from strucvol.models._latent import LatentModel, check_free, check_size
+from strucvol.structure.design import build_design
+from strucvol.structure.formula import FULL, parse
+
+
+def _is_free(formula: str, option: str) -> bool:
+    return [term.factors for term in parse(formula, option) if term.factors or term.by] == [(FULL,)]
+
+
+class MSV(LatentModel):
+    r"""Stochastic volatility: each log variance follows an autoregression with shocks of its own.
+
+    One column gives the univariate model, and no formula the basic model of Harvey, Ruiz and Shephard.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit. Exact zeros are ordinary values.
+    formula : str, optional
+        The matrix S that mixes the returns, for example ``"market + sector"``. Without one S = 0, and the two
+        correlations are free unless they are given.
+    assets : DataFrame, optional
+        Indexed by ticker, with the columns that the formulas use.
+    phi : str
+        The formula for the matrix on the lagged log variances. ``"by(asset) + sector"`` adds spillovers.
+    corr : str, optional
+        The correlation P of the returns' shocks, as in `CCC`; ``"full"`` is free. With a `formula` the default is
+        ``"1"``, the identity.
+    corr_eta : str, optional
+        What links the shocks to the log variances: ``"full"``, ``"1"`` for nothing, or the terms of a spatial
+        autoregression. With a `formula` the default is that formula.
+    weights : dict, optional
+        Your own weight matrices. Their keys become formula terms.
+    method : {"importance", "laplace", "qml"}
+        What ``fit`` maximises: Laplace's likelihood corrected by importance sampling, unless the weights collapse;
+        Laplace's alone; or the Kalman quasi-likelihood of the log squares.
+    draws : int
+        The number of paths in the importance sample.
+    rng : int or Generator
+        Their source of randomness. The same number gives the same results.
+    mean, lags, exog, dist, standardize, missing
+        As in `SEARCH`.
+
+    Notes
+    -----
+    .. math::
+
+        (I - S) u_t = \sigma \circ e^{h_t / 2} \circ \varepsilon_t, \qquad \operatorname{Var}(\varepsilon_t) = P,
+
+        h_{t+1} = \Phi h_t + \eta_t, \qquad \eta_t \sim N(0, \Sigma_\eta).
+
+    References
+    ----------
+    Harvey, A., Ruiz, E. and Shephard, N. (1994). Multivariate stochastic variance models.
+
+    Caporin, M. and Paruolo, P. (2009). Structured multivariate volatility models.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.simulated(4, 600, rng=0)
+    >>> res = sv.MSV(returns.iloc[:, :1]).fit()
+    >>> res.converged, res.method, res.smoothed_volatility.shape
+    (True, 'importance', (600, 1))
+    """
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        phi: str = "by(asset)",
+        corr: str | None = None,
+        corr_eta: str | None = None,
+        weights: Mapping[str, Any] | None = None,
+        method: str = "importance",
+        draws: int = 1024,
+        rng: Seed = 0,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(returns, locals())
+
+    def _parts(self, setup: Setup, options: Mapping[str, Any], seen: Array) -> tuple[Observation, Dynamics]:
+        check_size(setup.n, setup.nobs)
+        formula = options["formula"]
+        defaults = {"corr": "full", "corr_eta": "full"} if formula is None else {"corr": "1", "corr_eta": formula}
+        chosen = {name: default if options[name] is None else options[name] for name, default in defaults.items()}
+        design = build_design("1" if formula is None else formula, "spatial", setup.universe, hollow=True)
+        for name in chosen:
+            if _is_free(chosen[name], name):
+                check_free(name, setup.n)
+        correlation: ConstantCorrelation = (
+            FreeCorrelation(setup)
+            if _is_free(chosen["corr"], "corr")
+            else make_structure(chosen["corr"], setup, "corr")
+        )
+        shocks = make_shocks(chosen["corr_eta"], setup.universe)
+        return Mixed(setup, seen, design, correlation), Dynamics(options["phi"], setup.universe, shocks)
