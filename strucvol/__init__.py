@@ -23,6 +23,7 @@ from strucvol.exceptions import (
 )
 from strucvol.inference.hypothesis import TestResult
 from strucvol.io.assets import read_assets
+from strucvol.io.loading import load
 from strucvol.io.prices import to_returns
 from strucvol.io.returns import read_returns
 from strucvol.models.bekk import BEKK
@@ -77,6 +78,7 @@ __all__ = [
     "backtest",
     "compare",
     "datasets",
+    "load",
     "read_assets",
     "read_returns",
     "to_returns",

@@ -1,5 +1,6 @@
 """What ``fit`` returns."""
 
+import os
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from strucvol.base.groups import Groups
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.portfolios import cholesky, contributions, least_variance, portfolio_weights
 from strucvol.base.render import Summary
+from strucvol.base.saving import save_results
 from strucvol.base.spillovers.causality import spillover_test
 from strucvol.base.spillovers.decomposition import Spillovers, decompose
 from strucvol.base.spillovers.responses import ImpulseResponse, impulse_response, news_impact
@@ -70,6 +72,7 @@ class Results(Estimates):
         super().__init__(source._uncertainty if source else Uncertainty(model._likelihood, params, held, cov_type))
         self.model: VolatilityModel = model
         self._held, self._reports, self._is_reused = held, reports, source is not None
+        self._fitted_model: VolatilityModel = source._fitted_model if source else model
         self.converged = bool(reports) and all(report.converged for report in reports)
         self.nobs = model.nobs
         self.df_model = int((~held).sum()) + model._likelihood.moment_count
@@ -590,6 +593,13 @@ class Results(Estimates):
             List per-asset coefficients in full instead of as quantiles. By default only for up to four assets.
         """
         return summarize(self, alpha, len(self.model.tickers) <= 4 if per_asset is None else per_asset)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results, with their model and its data, to a file that `strucvol.load` opens.
+
+        The file holds no pickle, and every later release opens it. It replaces an old one only once it is complete.
+        """
+        save_results(self, path)
 
     def __repr__(self) -> str:
         return f"<Results of {self.model!r}: log-likelihood {self.llf:.3f}, converged={self.converged}>"

@@ -15,6 +15,7 @@ import pandas as pd
 from strucvol.evaluation.refits import Refit
 from strucvol.evaluation.scoring import Plan
 from strucvol.exceptions import StrucvolError, StrucvolWarning, warn
+from strucvol.storage.atomic import replacing
 
 FORMAT = 1
 
@@ -58,11 +59,8 @@ class Checkpoint:
         records = [{name: value for name, value in vars(refit).items() if name != "arrays"} for refit in refits]
         header = json.dumps({"format": FORMAT, "identity": self.identity, "refits": records})
         arrays: dict[str, Any] = {f"{r.number}.{name}": array for r in refits for name, array in r.arrays.items()}
-        file = self._file(range(refits[0].number, refits[-1].number + 1))
-        partial = file.with_suffix(f".{os.getpid()}.partial")
-        with partial.open("wb") as stream:
+        with replacing(self._file(range(refits[0].number, refits[-1].number + 1))) as stream:
             np.savez(stream, header=np.frombuffer(header.encode(), np.uint8), **arrays)
-        partial.replace(file)
 
     def read(self, numbers: range) -> list[Refit] | None:
         """Return one chain, if it was finished."""

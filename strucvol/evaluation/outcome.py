@@ -1,5 +1,6 @@
 """What a backtest returns."""
 
+import os
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -13,6 +14,7 @@ from strucvol.base.distributions import Distribution
 from strucvol.base.render import Summary
 from strucvol.base.risk import METHODS, sample_tail, tail_probability, unit_tail
 from strucvol.evaluation.refits import Refit
+from strucvol.evaluation.saving import save_backtest
 from strucvol.evaluation.scoring import LOSSES, PORTFOLIOS, Plan
 from strucvol.evaluation.value_at_risk import VarBacktest, var_backtest
 from strucvol.exceptions import ConvergenceWarning, DegenerateFitWarning, StrucvolError, check_choice, listing, warn
@@ -200,6 +202,10 @@ class Backtest:
         return var_backtest(
             table["returns"], table["value_at_risk"], level, table["expected_shortfall"], lags=lags, rng=rng
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the backtest to a file that `strucvol.load` opens, as `Results.save` does."""
+        save_backtest(self, path)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -275,6 +275,23 @@ def test_pickling_works(case, res):
     pd.testing.assert_frame_equal(copy.simulate(5, rng=1), res.simulate(5, rng=1))
 
 
+def test_a_loaded_result_is_the_saved_one(case, res, tmp_path):
+    def through_file(results):
+        results.save(tmp_path / "fit.sv")
+        return sv.load(tmp_path / "fit.sv")
+
+    first, rest = case.later.iloc[:5], case.later.iloc[5:]
+    copy, longer = through_file(res), res.append(first)
+    assert type(copy) is type(res)
+    assert copy.llf == res.llf
+    pd.testing.assert_frame_equal(copy.simulate(5, rng=1), res.simulate(5, rng=1), check_exact=True)
+    copy = through_file(copy.append(first))
+    assert str(copy.summary()) == str(longer.summary())
+    for ours, theirs in zip(*(r.append(rest).iter_cov(rest.index[-2]) for r in (copy, longer)), strict=True):
+        pd.testing.assert_frame_equal(ours[1], theirs[1], check_exact=True)
+    pd.testing.assert_frame_equal(copy.forecast(3).cov(3), longer.forecast(3).cov(3), check_exact=True)
+
+
 def test_a_failed_fit_says_so(case):
 
     with pytest.warns(sv.StrucvolWarning) as caught:

@@ -1,0 +1,34 @@
+"""What a saved backtest holds. docs/saving.md describes the same record."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from strucvol.base.distributions import Normal, make_distribution
+from strucvol.storage.archive import Reader, Writer
+from strucvol.storage.values import decode, encode
+
+if TYPE_CHECKING:
+    from strucvol.evaluation.outcome import Backtest
+
+_PUBLIC = ("losses", "variance", "portfolio", "min_variance", "min_variance_weights", "refits", "params", "horizon")
+# The file's names are fixed for ever. The attributes that they fill are not.
+_ATTRIBUTES = {name: name for name in _PUBLIC} | {
+    "cumulative": "_cumulative",
+    "facts": "_facts",
+    "outcomes": "_outcomes",
+    "past_residuals": "_pasts",
+    "paths": "_replayed",
+}
+
+
+def save_backtest(run: "Backtest", path: str | os.PathLike[str]) -> None:
+    """Write a backtest's tables, and what its measures of risk need."""
+    writer = Writer()
+    record = {name: encode(getattr(run, attribute), writer) for name, attribute in _ATTRIBUTES.items()}
+    writer.write(path, "backtest", record | {"dist": "normal" if isinstance(run._dist, Normal) else "t"})
+
+
+def backtest_fields(reader: Reader) -> dict[str, Any]:
+    """Return the arguments that rebuild a saved backtest."""
+    fields = {attribute: decode(reader.record[name], reader) for name, attribute in _ATTRIBUTES.items()}
+    return fields | {"_dist": make_distribution(reader.record["dist"], fields["variance"].shape[1])}

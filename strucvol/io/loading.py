@@ -1,0 +1,37 @@
+"""Opening a saved file."""
+
+import os
+from typing import Any
+
+from strucvol.base.model import VolatilityModel
+from strucvol.base.saving import load_results
+from strucvol.evaluation.outcome import Backtest
+from strucvol.evaluation.saving import backtest_fields
+from strucvol.storage.archive import reading
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a file that ``save`` wrote, in this release or any earlier one.
+
+    The file holds only text and numbers: nothing in it is run as code.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Results or Backtest
+        What was saved. Results summarise, forecast and append as they did before.
+
+    Raises
+    ------
+    DataError
+        If the file is cut off or damaged, is of another kind, or needs a newer release.
+    """
+    with reading(path) as reader:
+        if reader.record["kind"] == "results":
+            return load_results(reader, VolatilityModel)  # type: ignore[type-abstract]
+        if reader.record["kind"] == "backtest":
+            return Backtest(**backtest_fields(reader))
+        raise reader.newer(f"a {reader.record['kind']!r}")

@@ -1,0 +1,76 @@
+"""Write the saved files that this folder lacks: ``python -m strucvol.tests.saved.write_missing``.
+
+Every later release must open each file here and give the figures beside it. So a file is never written again: when
+the format or a model gains something, add a recipe under a new name.
+"""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import strucvol as sv
+
+FOLDER = Path(__file__).parent
+SHARED = {"arch": "1", "garch": "1"}
+
+
+def sample():
+    returns, _ = sv.datasets.simulated(4, 260, rng=3)
+    return returns, pd.DataFrame({"sector": list("XXYY"), "cap": [4.0, 1.0, 3.0, 2.0]}, index=returns.columns)
+
+
+def appended(model, *formula, **options):
+    """Appended results hold the most: two models, and what the first froze for the second."""
+    returns, assets = sample()
+    return getattr(sv, model)(returns[:250], *formula, assets=assets, **options).fit().append(returns[250:])
+
+
+def with_weights():
+    returns, _ = sample()
+    rng, tickers = np.random.default_rng(0), returns.columns
+    weights = {
+        "supply": rng.uniform(size=(4, 4)),
+        "trade": {date: rng.uniform(size=(4, 4)) for date in returns.index[[0, 100]]},
+        "momentum": pd.DataFrame(rng.normal(size=(2, 4)), returns.index[[0, 150]], tickers),
+    }
+    return appended("SEARCH", "supply + trade", arch="1 + knn(momentum, k=1)", garch="1", weights=weights)
+
+
+def backtest():
+    return sv.backtest(sv.SEARCH(sample()[0], "market", dist="t", **SHARED), 240, refit=10)
+
+
+RECIPES = {
+    "search": partial(appended, "SEARCH", "market + sector", dist="t", mean="ar", standardize=True, **SHARED),
+    "search-weights": with_weights,
+    "gogarch": partial(appended, "GOGARCH", **SHARED),
+    "ccc": partial(appended, "CCC", "market + sector", **SHARED),
+    "dcc": partial(appended, "DCC", **SHARED),
+    "vcc": partial(appended, "VCC", **SHARED),
+    "deco": partial(appended, "DECO", "sector", **SHARED),
+    "bekk": partial(appended, "BEKK", intercept="target", **SHARED),
+    "vec": partial(appended, "VEC", "market", **SHARED),
+    "ewma": partial(appended, "EWMA"),
+    "ogarch": partial(appended, "OGARCH", components=2, **SHARED),
+    "backtest": backtest,
+}
+
+
+def figures(loaded):
+    if isinstance(loaded, sv.Backtest):
+        return {"averages": loaded.averages.tolist(), "value_at_risk": loaded.value_at_risk(0.05).tolist()}
+    last = loaded.model._rows(-2, None)[0]
+    longer = loaded.append(last.shift(30, freq="D"))
+    return {"llf": [loaded.llf, longer.llf], "forecast": longer.forecast(1).cov(1).to_numpy().ravel().tolist()}
+
+
+if __name__ == "__main__":
+    for name, recipe in RECIPES.items():
+        if not (path := FOLDER / f"{name}.sv").exists():
+            made = recipe()
+            path.with_suffix(".json").write_text(json.dumps(figures(made)) + "\n")
+            made.save(path)
+            print(f"Wrote {path.name}")
