@@ -26,6 +26,7 @@ from strucvol.io.assets import read_assets
 from strucvol.io.loading import load
 from strucvol.io.prices import to_returns
 from strucvol.io.returns import read_returns
+from strucvol.models.auto import auto_model
 from strucvol.models.bekk import BEKK
 from strucvol.models.block_msv import BlockMSV
 from strucvol.models.ccc import CCC
@@ -34,6 +35,7 @@ from strucvol.models.deco import DECO
 from strucvol.models.ewma import EWMA
 from strucvol.models.factor_msv import FactorMSV
 from strucvol.models.gogarch import GOGARCH
+from strucvol.models.layered import LayeredGARCH
 from strucvol.models.msv import MSV
 from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
@@ -67,6 +69,7 @@ __all__ = [
     "ImpulseResponse",
     "InfeasibleError",
     "InferenceError",
+    "LayeredGARCH",
     "MSVResults",
     "Results",
     "Spillovers",
@@ -75,6 +78,7 @@ __all__ = [
     "TestResult",
     "VarBacktest",
     "Weights",
+    "auto_model",
     "backtest",
     "compare",
     "datasets",

@@ -36,3 +36,15 @@ def jacobian(function: Callable[[Array], Array], x: Array, typical: Array, colum
         move[j] = steps[j]
         slopes.append(half_difference(function, x, move) / steps[j])
     return np.array(slopes).T
+
+
+def forward_jacobian(function: Callable[[Array], Array], x: Array, typical: Array, columns: Iterable[int]) -> Array:
+    """Return a rough `jacobian`, for half the evaluations."""
+    here, steps, slopes = function(x), step_sizes(x, typical), []
+    for j in columns:
+        move = steps * (np.arange(len(x)) == j)
+        try:
+            slopes.append((function(x + move) - here) / steps[j])
+        except InfeasibleError:
+            slopes.append((here - function(x - move)) / steps[j])
+    return np.array(slopes).T

@@ -19,12 +19,18 @@ def invert(matrix: Array) -> tuple[Array, float]:
 
 
 def normalise(covariance: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Return the correlation of a covariance matrix, and the map from a gradient in the one to that in the other."""
-    variances = covariance.diagonal()
-    sizes = np.sqrt(np.outer(variances, variances))
+    """Return the correlation of a covariance matrix or a stack, and the map of gradients from the one to the other."""
+    variances = np.einsum("...ii->...i", covariance)
+    sizes = np.sqrt(variances[..., None] * variances[..., None, :])
     matrix = covariance / sizes
-    np.fill_diagonal(matrix, 1.0)
-    return matrix, lambda slope: slope / sizes - np.diag(np.einsum("ij,ij->i", slope, matrix) / variances)
+    np.einsum("...ii->...i", matrix)[:] = 1.0
+
+    def backward(slope: Array) -> Array:
+        result = slope / sizes
+        np.einsum("...ii->...i", result)[:] -= np.einsum("...ij,...ij->...i", slope, matrix) / variances
+        return result
+
+    return matrix, backward
 
 
 def symmetric_power(matrix: Array, exponent: float) -> Array:

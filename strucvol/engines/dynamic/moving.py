@@ -20,7 +20,7 @@ from strucvol.engines.dynamic.shapes import Shape
 from strucvol.engines.dynamic.targets import Levels, Target
 from strucvol.engines.dynamic.windows import WindowShocks
 from strucvol.engines.matrix.density import NO_GRADIENT, Density, TailRule
-from strucvol.engines.matrix.recursion import Recursion, Slopes
+from strucvol.engines.matrix.recursion import Recursion, Slopes, Visitor
 from strucvol.engines.matrix.strides import Strides, can_stride
 from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
 from strucvol.exceptions import InfeasibleError
@@ -102,6 +102,12 @@ class MovingCorrelation(Correlation):
             return self._pull_back(values, levels, recursion, slopes, grads, wanted)
 
         return Distances(density.log_det, density.distance, backward)
+
+    def differentiate(self, values: Values, z: Array, visit: Visitor, grads: Values) -> Array | None:
+        """Fill in the gradients of any sum over the states, and return that in z as their driver."""
+        levels = self.target.levels(values, z)
+        recursion = self.recursion(values, levels)
+        return self._pull_back(values, levels, recursion, recursion.gradient(z, visit), grads, True)
 
     def assess(
         self, values: Values, z: Array, criterion: Criterion, gradient: bool = False, wanted: bool = False

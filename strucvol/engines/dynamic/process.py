@@ -111,14 +111,18 @@ class MovingProcess(CorrelationProcess):
                     self.shape.check(states, f"{step} steps ahead")
         return _ExpectedPath(self, steps)
 
-    def simulator(self, steps: int, paths: int, burn: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
+    def cursor(self, paths: int, at_rest: bool) -> Cursor:
+        """Stand with several paths at the end of the sample, or at the target."""
         size = self.recursion.n**2
         if paths > 1 and paths * size > _MOST_SIMULATED:
             raise StrucvolError(
                 f"Each of {paths:,} paths holds its own {self.recursion.n:,} x {self.recursion.n:,} matrices, which is "
                 f"too much memory. Draw at most {max(_MOST_SIMULATED // size, 1):,} paths per call."
             )
-        cursor, dates = self.recursion.cursor(None if burn else self.z, paths), count(1)
+        return self.recursion.cursor(None if at_rest else self.z, paths)
+
+    def simulator(self, steps: int, paths: int, burn: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
+        cursor, dates = self.cursor(paths, at_rest=bool(burn)), count(1)
         window = self._window(self.z[:0] if burn else self.z, expected=False)
 
         def correlate(noise: Array) -> Array:

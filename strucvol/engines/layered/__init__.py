@@ -1,0 +1,1 @@
+"""Layers of score-driven variances around a constant correlation."""

@@ -1,0 +1,112 @@
+"""The square root ``A L`` of the layers' covariance, which is never factorised.
+
+A is the symmetric root of the constant correlation, so that ``e = inv(A) z`` still belongs to single assets. The unit
+vector m is the direction of e in which the equal-weight portfolio moves. With the specific deviations on the diagonal
+of G, the market's deviation d, ``P = I - m m'`` and q the unit vector along ``inv(G) m``,
+
+    L = P G + d m q',    so that    L L' = P G G P + d**2 m m'.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.exceptions import InfeasibleError
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Return the inner products of rows, as a column."""
+    return np.einsum("...i,...i->...", a, b)[..., None]
+
+
+class Base:
+    """A, its inverse and m."""
+
+    def __init__(self, correlation: Array) -> None:
+        eigenvalues, self._vectors = np.linalg.eigh(correlation)
+        if not eigenvalues[0] > 1e-12:
+            raise InfeasibleError("The constant correlation is not positive definite at these parameters.")
+        self._sizes = np.sqrt(eigenvalues)
+        self.root, self.inverse = (self._vectors * self._sizes**power @ self._vectors.T for power in (1, -1))
+        self.log_det = float(np.log(self._sizes).sum())
+        self._length = np.linalg.norm(self.root.sum(axis=1))
+        self.market = self.root.sum(axis=1) / self._length
+        self.loadings = self.root @ self.market
+
+    @cached_property
+    def rest(self) -> Array:
+        """``A P``."""
+        return self.root - np.outer(self.loadings, self.market)
+
+    @cached_property
+    def squared_rest(self) -> Array:
+        """Its entries squared."""
+        return self.rest**2
+
+    def backward(self, g_root: Array | float, g_inverse: Array, g_market: Array) -> Array:
+        """Return the gradient in the correlation."""
+        along = (g_market - self.market * (self.market @ g_market)) / self._length
+        slope = g_root + along[:, None] - self.inverse @ g_inverse @ self.inverse
+        inner = self._vectors.T @ (slope + slope.T) @ self._vectors / (2 * np.add.outer(self._sizes, self._sizes))
+        return self._vectors @ inner @ self._vectors.T
+
+
+@dataclass(frozen=True, eq=False)
+class Roots:
+    """``A L`` for each row of the `specific` deviations and of the `market`'s, which has one column."""
+
+    base: Base
+    specific: Array
+    market: Array
+
+    def __getitem__(self, rows: slice) -> "Roots":
+        return Roots(self.base, self.specific[rows], self.market[rows])
+
+    def __len__(self) -> int:
+        return len(self.specific)
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return np.linalg.norm(self.base.market / self.specific, axis=1, keepdims=True)
+
+    @cached_property
+    def direction(self) -> Array:
+        """q."""
+        return self.base.market / self.specific / self._lengths
+
+    def direction_back(self, slope: Array) -> tuple[Array, Array]:
+        """Turn a gradient in q into those in m and in the specific log variances."""
+        across = slope - self.direction * dots(self.direction, slope)
+        return (across / self._lengths / self.specific).sum(axis=0), -0.5 * across * self.direction
+
+    def log_dets(self) -> Array:
+        """Return ``log |det(A L)|``."""
+        return self.base.log_det + np.log(self.specific).sum(axis=1) + np.log(self.market * self._lengths)[:, 0]
+
+    def variances(self) -> Array:
+        """Return the diagonals of ``A L L' A``."""
+        return self.specific**2 @ self.base.squared_rest.T + (self.market * self.base.loadings) ** 2
+
+    def matrices(self) -> Array:
+        """Form ``A L``."""
+        along = (self.market * self.base.loadings)[:, :, None] * self.direction[:, None]
+        return self.base.rest * self.specific[:, None] + along
+
+    def times(self, white: Array) -> Array:
+        """Return ``A L w``."""
+        along = self.market * dots(self.direction, white) * self.base.loadings
+        return (self.specific * white) @ self.base.rest.T + along
+
+    def transposed_times(self, x: Array) -> Array:
+        """Return ``L' A x``."""
+        return x @ self.base.rest * self.specific + self.market * (x @ self.base.loadings)[:, None] * self.direction
+
+    def merge(self, specific: Array, market: Array) -> Array:
+        """Return ``inv(L) e``, given e and ``m' e`` each divided by their deviations."""
+        return specific + self.direction * (market - dots(self.direction, specific))
+
+    def solve(self, e: Array) -> Array:
+        """Return ``inv(L) e``."""
+        return self.merge(e / self.specific, (e @ self.base.market)[:, None] / self.market)

@@ -1,0 +1,142 @@
+"""Log variances with a fast and a slow component, driven by the scores of a t density.
+
+``h = level + fast + slow`` and ``z = x * exp(-h / 2)``. Each component decays, and takes in weighted averages of two
+sources: the score ``(nu + 1) z**2 / (nu - 2 + z**2) - 1``, and the score plus one with the sign of ``-z``. Both have
+mean zero, which stands in for them where `x` is not `seen`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.kernels.compiler import kernel
+from strucvol.kernels.weights import PackedWeights, spread, spread_back
+
+FAST, SLOW = 0, 1
+SCORE, SIGNED = 0, 1
+_LOG_CHUNK = 16
+
+
+class Reaction(NamedTuple):
+    """The coefficients of the recursion. ``k`` counts the weight matrices."""
+
+    level: Array  # (n,)
+    decay: Array  # (2, n)
+    coefs: Array  # (k, 2, n): what each matrix adds to each component
+    sources: Array  # (k,)
+    nu: float
+
+
+@kernel
+def _set_sources(z: Array, seen: Array, nu: float, sources: Array) -> None:
+    for i in range(len(z)):
+        size = (nu + 1.0) * z[i] * z[i] / (nu - 2.0 + z[i] * z[i])
+        sources[SCORE, i] = size - seen[i]
+        sources[SIGNED, i] = size if z[i] < 0.0 else -size
+
+
+@kernel
+def _advance(
+    reaction: Reaction,
+    weights: PackedWeights,
+    x: Array,
+    seen: Array,
+    state: Array,
+    z: Array,
+    scales: Array,
+    work: Array,
+) -> None:
+    """Standardise one date, and move `state` on to the next. `scales` become ``exp(-h / 2)``."""
+    level, decay, coefs, sources, nu = reaction
+    n = len(x)
+    for i in range(n):
+        scales[i] = np.exp(-0.5 * (level[i] + state[FAST, i] + state[SLOW, i]))
+    for i in range(n):
+        z[i] = x[i] * scales[i] * seen[i]
+        state[FAST, i] *= decay[FAST, i]
+        state[SLOW, i] *= decay[SLOW, i]
+    _set_sources(z, seen, nu, work)
+    average = work[2]
+    for k in range(len(sources)):
+        spread(weights, k, 0, work[sources[k]], work[3], average)
+        for i in range(n):
+            state[FAST, i] += coefs[k, FAST, i] * average[i]
+            state[SLOW, i] += coefs[k, SLOW, i] * average[i]
+
+
+@kernel
+def forward(
+    reaction: Reaction, weights: PackedWeights, x: Array, seen: Array, states: Array, z: Array, scales: Array,
+    dated: Array,
+) -> None:  # fmt: skip
+    """Fill in all after ``states[0]``. The rows of `dated` are the sums of h and of ``log1p(z**2 / (nu - 2))``."""
+    n, nu = x.shape[1], reaction.nu
+    work, state, inverse = np.empty((4, n)), states[0].copy(), 1.0 / (nu - 2.0)
+    for t in range(len(x)):
+        logs, tails = 0.0, 0.0
+        for i in range(n):
+            logs += seen[t, i] * (reaction.level[i] + state[FAST, i] + state[SLOW, i])
+        _advance(reaction, weights, x[t], seen[t], state, z[t], scales[t], work)
+        for start in range(0, n, _LOG_CHUNK):
+            product = 1.0
+            for i in range(np.uint64(start), np.uint64(min(start + _LOG_CHUNK, n))):
+                product *= 1.0 + z[t, i] * z[t, i] * inverse
+            tails += np.log(product)
+        dated[0, t], dated[1, t] = logs, tails
+        for i in range(n):
+            states[t + 1, FAST, i], states[t + 1, SLOW, i] = state[FAST, i], state[SLOW, i]
+
+
+@kernel
+def advance_paths(reaction: Reaction, weights: PackedWeights, x: Array, states: Array, z: Array) -> None:
+    """Take one date of each of several paths."""
+    n = x.shape[1]
+    work, seen, scales = np.empty((4, n)), np.ones(n), np.empty(n)
+    for path in range(len(x)):
+        _advance(reaction, weights, x[path], seen, states[path], z[path], scales, work)
+
+
+@kernel
+def backward(
+    reaction: Reaction, weights: PackedWeights, seen: Array, states: Array, z: Array, scales: Array, own: float,
+    g_z: Array, g_h: Array, g_reaction: Reaction, g_state: Array, g_x: Array,
+) -> float:  # fmt: skip
+    """Differentiate `own` times the log density, plus an objective with gradients `g_z` and `g_h`.
+
+    Those two, and `g_x`, may have a single row that serves all dates. `g_state` ends as the gradient in the first
+    state. The result is the gradient in nu, without that of the t's constant and of the factor on its logarithm.
+    """
+    _, decay, coefs, sources, nu = reaction
+    g_level, g_decay, g_coefs, _, _ = g_reaction
+    n, g_nu = z.shape[1], 0.0
+    work, g_sources, pull = np.empty((4, n)), np.empty((2, n)), np.empty(n)
+    average = work[2]
+    for t in range(len(z) - 1, -1, -1):
+        _set_sources(z[t], seen[t], nu, work)
+        for i in range(n):
+            g_sources[SCORE, i], g_sources[SIGNED, i] = 0.0, 0.0
+        for k in range(len(sources)):
+            spread(weights, k, 0, work[sources[k]], work[3], average)
+            for i in range(n):
+                g_coefs[k, FAST, i] += g_state[FAST, i] * average[i]
+                g_coefs[k, SLOW, i] += g_state[SLOW, i] * average[i]
+                pull[i] = coefs[k, FAST, i] * g_state[FAST, i] + coefs[k, SLOW, i] * g_state[SLOW, i]
+            spread_back(weights, k, 0, pull, work[3], g_sources[sources[k]])
+        given_z, given_h, out = g_z[min(t, len(g_z) - 1)], g_h[min(t, len(g_h) - 1)], g_x[min(t, len(g_x) - 1)]
+        for i in range(n):
+            shock = z[t, i]
+            inverse = 1.0 / (nu - 2.0 + shock * shock)
+            g_size = g_sources[SCORE, i] + (g_sources[SIGNED, i] if shock < 0.0 else -g_sources[SIGNED, i])
+            g_size *= inverse * inverse
+            g_nu += shock * shock * (g_size * (shock * shock - 3.0) + 0.5 * own * (nu + 1.0) * inverse / (nu - 2.0))
+            slope = given_z[i] + (nu + 1.0) * shock * (2.0 * (nu - 2.0) * g_size - own * inverse)
+            out[i] = slope * scales[t, i] * seen[t, i]
+            pull[i] = given_h[i] - 0.5 * (shock * slope + own * seen[t, i])
+        for part in range(2):
+            for i in range(n):
+                g_decay[part, i] += g_state[part, i] * states[t, part, i]
+                g_state[part, i] = decay[part, i] * g_state[part, i] + pull[i]
+        for i in range(n):
+            g_level[i] += pull[i]
+    return g_nu

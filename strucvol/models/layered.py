@@ -1,0 +1,121 @@
+"""The layered model: score-driven variances outside and inside a structured correlation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from scipy import sparse
+
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.engines.correlation.forms import make_structure
+from strucvol.engines.dynamic.motion import Motion
+from strucvol.engines.dynamic.moving import MovingCorrelation
+from strucvol.engines.dynamic.targets import Target
+from strucvol.engines.layered.layers import Parts
+from strucvol.engines.layered.likelihood import LayeredLikelihood
+from strucvol.engines.layered.log_variance import LogVariance
+from strucvol.exceptions import StrucvolError
+from strucvol.structure.design import Coefficient, Design, build_design
+from strucvol.structure.weights import Operator
+
+
+class LayeredGARCH(VolatilityModel):
+    r"""A model built for forecasting, which `auto_model` specifies: variances in layers around one correlation.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit.
+    formula : str, optional
+        The constant correlation, as in `CCC`. By default it is free.
+    assets : DataFrame, optional
+        Indexed by ticker, with the columns that the formulas use.
+    arch, asym, slow_arch : str or None
+        What drives each asset's log variance: scores and signed scores in its fast component, and scores in its slow
+        one.
+    specific_arch, specific_slow_arch : str or None
+        The same for the variances of what the constant correlation leaves. With either, the market's direction has a
+        variance of its own.
+    corr_arch, corr_garch : str or None
+        The drift of the correlations that remain, as in `DCC`. ``corr_arch=None`` leaves it out.
+    shrinkage : {"nonlinear"}, optional
+        Shrink a free correlation, as in `CCC`.
+    dist : {"t"}
+        The scores are those of the t distribution, which keeps one outlier from dominating a variance.
+    weights, mean, lags, exog, missing
+        As in `SEARCH`.
+
+    Notes
+    -----
+    The covariance is :math:`D_t R_t D_t`, where :math:`R_t` is :math:`A L_t C_t L_t' A` scaled to a unit diagonal.
+    :math:`A` is the symmetric root of the constant correlation, :math:`L_t` holds the specific and market
+    volatilities, and :math:`C_t` is a DCC around the identity. The manual gives the recursions.
+
+    References
+    ----------
+    Harvey, A. C. (2013). Dynamic Models for Volatility and Heavy Tails. Cambridge University Press.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, assets = sv.datasets.simulated(12, 1000, rng=0)
+    >>> sv.LayeredGARCH.from_formula("market + sector", returns, assets, arch="1 + sector").fit().converged
+    True
+    """
+
+    _MARGINALIZES = True
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        arch: str | None = "1 + market",
+        asym: str | None = "1 + market",
+        slow_arch: str | None = "1",
+        specific_arch: str | None = "1 + market",
+        specific_slow_arch: str | None = None,
+        corr_arch: str | None = "1",
+        corr_garch: str | None = "1",
+        shrinkage: str | None = None,
+        weights: Mapping[str, Any] | None = None,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "t",
+        missing: str = "raise",
+    ) -> None:
+        super().__init__(returns, locals() | {"standardize": False})
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        if options["dist"] != "t":
+            raise StrucvolError(
+                f"LayeredGARCH is driven by the scores of the t distribution. Drop dist={options['dist']!r}."
+            )
+        structure = make_structure(options["formula"], setup, shrinkage=options["shrinkage"], as_moments=True)
+        margins = _layer("", ("arch", "asym", "slow_arch"), setup, options)
+        specific = _layer("specific_", ("arch", "slow_arch") if setup.n > 1 else (), setup, options)
+        designs = {role: _single(f"market_{role}") for role in ("arch", "asym") if specific.designs}
+        market, drift = LogVariance("market_", 1, designs, setup.carried), None
+        if options["corr_arch"] is not None and setup.n > 1:
+            motion = Motion(setup, {**options, "corr_asym": None, "dynamics": "vec", "pairs": "both"})
+            inner = replace(setup, carried={})  # a carried correlation is the structure's, not the drift's target
+            drift = MovingCorrelation(inner, motion, Target(inner, make_structure("1", inner, "drift"), motion, False))
+        return LayeredLikelihood(Parts(setup, margins, structure, specific, market, drift))
+
+
+def _layer(prefix: str, roles: tuple[str, ...], setup: Setup, options: Mapping[str, Any]) -> LogVariance:
+    formulas = {role: options[prefix + role] for role in roles if options[prefix + role] is not None}
+    designs = {role: build_design(formula, prefix + role, setup.universe) for role, formula in formulas.items()}
+    return LogVariance(prefix, setup.n, designs, setup.carried)
+
+
+def _single(name: str) -> Design:
+    """Return the design of one series' effect on itself."""
+    own = [Coefficient(f"{name}[own]", f"{name}[own]")]
+    return Design(
+        [], [Operator.identity(1)], [frozenset()], sparse.eye_array(1, format="csr"), own, [], [], 1, (name, None)
+    )
