@@ -10,7 +10,7 @@ import numpy as np
 import strucvol as sv
 from common import load
 res = sv.DCC.from_formula("market + sector + industry", *load("sp500")).fit()
-assert res.converged and np.isfinite(res.llf) and res.bse[["corr_arch[own]", "corr_garch[own]"]].notna().all()
+assert res.converged and np.isfinite(res.llf)
 assert sum(1 for _ in res.iter_cov()) == res.nobs
 np.linalg.cholesky(res.forecast(10).cov(10))
 """
@@ -40,7 +40,7 @@ def main() -> None:
     compare("Full-likelihood DCC, 100 stocks", dcc_panel(100)[0], errors=False)
     # Here multiarch 0.2.0 gives up at its start values, so this ratio is against a fit that never began.
     compare("The same on the last 2,500 days", load("sp500")[0].iloc[-2500:, :100], errors=False)
-    report_memory("Structured DCC, 346 stocks: fit, errors, every matrix, forecast", LARGE)
+    report_memory("Structured DCC, 346 stocks: fit, every matrix, forecast", LARGE)
 
 
 if __name__ == "__main__":

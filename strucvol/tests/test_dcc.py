@@ -12,7 +12,7 @@ from scipy import stats
 
 import strucvol as sv
 from strucvol.base import estimation
-from strucvol.engines.dynamic import moving
+from strucvol.engines.dynamic import barrier, moving, steps
 from strucvol.engines.matrix import density
 from strucvol.inference.differences import jacobian
 from strucvol.kernels import threads
@@ -256,3 +256,27 @@ def test_a_long_fit_shows_its_progress_on_a_terminal(data, monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     sv.DCC(data[0].iloc[:300, :3], **SHARED).fit()
     assert "Fitting correlation" in terminal.getvalue()
+
+
+def test_the_barrier_has_the_slope_and_curvature_that_it_reports():
+    rng = np.random.default_rng(0)
+    root, moves = rng.standard_normal((5, 5)), rng.standard_normal((3, 5, 5))
+    target, moves = root @ root.T, root @ (moves + moves.swapaxes(1, 2)) @ root.T
+    intercept = root @ np.diag([2e-5, 2e-5, 6e-5, 0.01, 0.03]) @ root.T
+
+    def penalty_and_slopes(x):
+        penalty, slope, _ = barrier.barrier(intercept + np.tensordot(x, moves, 1), target)
+        return np.append(penalty, np.tensordot(moves, slope))
+
+    numerical = jacobian(penalty_and_slopes, np.zeros(3), np.full(3, 1e-3), range(3))
+    assert_allclose(penalty_and_slopes(np.zeros(3))[1:], numerical[0], rtol=1e-4)
+    assert_allclose(barrier.barrier_curvature(intercept, target, moves), -numerical[1:], rtol=1e-4)
+
+
+def test_the_expected_information_leads_to_the_same_maximum(data, monkeypatch):
+    options = {"corr_arch": "by(asset)", "corr_garch": "by(asset)", "dynamics": "quadratic", "dist": "t", **SHARED}
+    numerical = sv.DCC(data[0].iloc[:, :4], **options).fit()
+    monkeypatch.setattr(steps, "_FEW_PARAMETERS", 0)
+    expected = sv.DCC(data[0].iloc[:, :4], **options).fit()
+    assert expected.converged
+    assert_allclose(expected.llf, numerical.llf, atol=1e-4, rtol=0)

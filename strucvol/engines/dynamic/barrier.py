@@ -1,5 +1,7 @@
 """Keeping a targeted intercept positive definite, which no linear constraint can do."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import linalg
 
@@ -37,7 +39,27 @@ def barrier(intercept: Array, target: Array, margin: float = MARGIN) -> tuple[fl
         raise InfeasibleError("The target correlation is not positive definite at these parameters.") from None
     if not eigenvalues[0] > 0:
         check_intercept(-target)
+    penalties, slopes, _ = _penalties(eigenvalues, margin)
+    return float(penalties.sum()), (vectors * slopes) @ vectors.T, -(vectors * slopes * eigenvalues) @ vectors.T
+
+
+def _penalties(eigenvalues: Array, margin: float) -> tuple[Array, Array, Array]:
+    """Return each eigenvalue's penalty, and its first two derivatives."""
     shares = np.minimum(eigenvalues / margin, 1.0)
     gaps, logs = 1 - shares, np.log(shares)
-    slopes = (gaps**2 / shares - 2 * gaps * logs) / margin
-    return float(gaps**2 @ logs), (vectors * slopes) @ vectors.T, -(vectors * slopes * eigenvalues) @ vectors.T
+    bends = 2 * logs - 4 * gaps / shares - (gaps / shares) ** 2
+    return gaps**2 * logs, (gaps**2 / shares - 2 * gaps * logs) / margin, bends / margin**2
+
+
+def barrier_curvature(intercept: Array, target: Array, moves: Iterable[Array]) -> Array | float:
+    """Return minus the barrier's Hessian along some moves of the intercept."""
+    eigenvalues, vectors = linalg.eigh(intercept, target)
+    if not (count := int((eigenvalues < MARGIN).sum())):
+        return 0.0
+    _, slopes, bends = _penalties(eigenvalues, MARGIN)
+    apart = eigenvalues - eigenvalues[:count, None]
+    is_tied = np.abs(apart) < 1e-6 * MARGIN
+    weights = np.where(is_tied, -bends[:count, None], (slopes[:count, None] - slopes) / np.where(is_tied, 1, apart))
+    weights[:, count:] *= 2  # these entries stand for their mirror images too
+    features = np.array([(vectors[:, :count].T @ move @ vectors).ravel() for move in moves])
+    return (features * weights.ravel()) @ features.T

@@ -12,14 +12,20 @@ from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.parameters import Values
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.correlation.two_step import SecondStep, TwoStepLikelihood
+from strucvol.engines.dynamic.barrier import barrier_curvature
 from strucvol.engines.dynamic.criteria import Criterion
 from strucvol.engines.dynamic.moving import MovingCorrelation, Outcome
+from strucvol.engines.dynamic.shapes import Shape
 from strucvol.engines.dynamic.starts import ScalarSearch
+from strucvol.engines.dynamic.windows import unit_diagonal
+from strucvol.engines.matrix.information import information
+from strucvol.engines.matrix.recursion import Recursion
 from strucvol.engines.variance.correlation import INFLUENCE, Distances
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.targeting import target_influence
 from strucvol.exceptions import InfeasibleError, InferenceError
 from strucvol.inference.differences import jacobian, step_sizes
+from strucvol.kernels.matrix import STATE
 
 _FEW_PARAMETERS = 24  # up to here, the metric of a target is found numerically with the rest
 _DATES_PER_PARAMETER = 2
@@ -120,9 +126,35 @@ class MovingStep(SecondStep):
             own = self.correlation.structure.metric(self.layout.values(params), self.standardised(params).z)
         rest = free if own is None else free & (np.arange(len(free)) >= self.moving)
         parts = [] if own is None else [own[kept][:, kept]]
+        tails = len(free) - len(self.setup.dist.block.coefficients)
+        columns = self.moving + np.flatnonzero(free[self.moving : tails])
+        is_whole = type(self.correlation.shape) is Shape and not (self.criterion.groups or self.setup.gaps)
+        if is_whole and len(columns) > _FEW_PARAMETERS and not rest[: self.moving].any():
+            parts.append(positive_definite(self._information(params, columns)))
+            rest = free & (np.arange(len(free)) >= tails)
         if rest.any():
             parts.append(positive_definite(-self._forward_differences(params, np.flatnonzero(rest))))
         return sparse.csr_array(sparse.block_diag(parts, format="csr"))
+
+    def _information(self, params: Array, columns: Array) -> Array:
+        """Return the expected information in some coefficients of the dynamics, with the barrier's curvature."""
+        z, correlation = self.standardised(params).z, self.correlation
+
+        def build(point: Array) -> tuple[Recursion, Array]:
+            values = self.layout.values(point)
+            return correlation.recursion(values, correlation.target.levels(values, z)), z
+
+        steps, here = step_sizes(params, self.layout.typical), build(params)[0]
+        nu = params[-1] if self.setup.dist.block.coefficients else np.inf
+        try:
+            expected = information(build, params, steps, columns, nu, unit_diagonal) * len(self.dates) / len(z)
+        except InfeasibleError:
+            return -self._forward_differences(params, columns)
+        moves = (
+            (build(params + steps * (np.arange(len(params)) == j))[0].intercept - here.intercept) / steps[j]
+            for j in columns
+        )
+        return expected + barrier_curvature(here.intercept, here.before[STATE], moves)
 
     def _forward_differences(self, params: Array, columns: Array) -> Array:
         """Return a rough Hessian, for half the passes of an exact one."""

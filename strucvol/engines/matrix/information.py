@@ -31,11 +31,12 @@ def information(
     steps: Array,
     columns: Sequence[int] | Array,
     nu: float = np.inf,
+    finish: Callable[[Array], Array] = np.asarray,
 ) -> Array:
     """Return the information in some parameters, by one difference of the recursion for each.
 
     `build` takes parameters to a recursion and its driver, whose covariances the recursion gives. `nu` is that of a t
-    distribution.
+    distribution. `finish` takes a stack of the recursion's states to covariances, if they are not so already.
     """
     recursion, driver = build(point)
     (nobs, n), rng = driver.shape, np.random.default_rng(0)
@@ -47,7 +48,7 @@ def information(
         for start, matrices in recursion.chunks(driver[dates]):
             first, last = np.searchsorted(used, [start, start + len(matrices)])
             if last > first:
-                visit(slice(first, last), matrices[used[first] - start :: every])
+                visit(slice(first, last), finish(matrices[used[first] - start :: every]))
 
     signs = rng.choice([-1.0, 1.0], (len(used), n, 1))
     probes, whiteners, level = np.empty_like(signs), np.empty((len(used), n, n)), np.empty_like(signs)
