@@ -56,10 +56,14 @@ class VolatilityModel(LikelihoodModel, ABC):
         data.check_variation(frame)
         self._initialise(frame, options, notes, carried={}, joint_mean=False)
 
+    def _dated_options(self, options: Mapping[str, Any]) -> tuple[str, ...]:
+        """Return the options that take tables with one row per date."""
+        return self._DATED_OPTIONS
+
     def _dated_inputs(self, dates: pd.Index, options: Mapping[str, Any], allow_gaps: bool = False) -> dict[str, Any]:
         """Check the dated tables among `options`. Rows that the rule for gaps will drop need not be in them."""
         inputs = {}
-        for name in self._DATED_OPTIONS:
+        for name in self._dated_options(options):
             if (table := options.get(name)) is not None:
                 labelled = allow_gaps and data.is_labelled(table)
                 inputs[name] = data.numeric_frame(table, name) if labelled else data.regressors(table, dates, name)
@@ -136,7 +140,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         self, returns: Any, inputs: Mapping[str, Any], continues: bool
     ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
         """Check more returns of the same assets, and the dated inputs that go with them."""
-        allowed = (*self._DATED_OPTIONS, "weights")
+        allowed = (*self._dated_options(self._options), "weights")
         for name in inputs:
             if name not in allowed:
                 raise TypeError(f"Unexpected keyword argument {name!r}. New rows take: {listing(allowed)}.")
@@ -148,7 +152,7 @@ class VolatilityModel(LikelihoodModel, ABC):
                 tables["weights"] = dated.continued(known, weights, frame.index, self.dates[-1])
             else:
                 tables["weights"] = dated.replaced(known, weights, frame.index)
-        for name in self._DATED_OPTIONS:
+        for name in self._dated_options(self._options):
             old, new = self._options.get(name), inputs.get(name)
             if old is None and new is not None:
                 raise DataError(f"{name} was given, but the model has none.")
@@ -187,7 +191,7 @@ class VolatilityModel(LikelihoodModel, ABC):
 
     def _rows(self, first: int, stop: int) -> tuple[Any, dict[str, Any]]:
         """Return a slice of the rows and their dated inputs, as ``append`` takes them."""
-        inputs = {name: self._options.get(name) for name in self._DATED_OPTIONS}
+        inputs = {name: self._options.get(name) for name in self._dated_options(self._options)}
         return self._returns.iloc[first:stop], {name: table for name, table in inputs.items() if table is not None}
 
     @property

@@ -7,7 +7,9 @@ import pandas as pd
 
 from strucvol.base.likelihood import Setup
 from strucvol.engines.correlation.forms import make_structure
+from strucvol.engines.correlation.transition import TIME, SmoothTransition
 from strucvol.engines.variance.correlation import Correlation
+from strucvol.exceptions import check_choice
 from strucvol.models._two_step import TwoStepModel
 
 
@@ -27,6 +29,9 @@ class CCC(TwoStepModel):
         Formulas for A, B and G. A list gives one formula per lag.
     shrinkage : {"nonlinear"}, optional
         Shrink a free correlation as Ledoit and Wolf (2022) do. It allows more assets than dates.
+    transition : Series or "time", optional
+        Move smoothly between two correlations of the formula's structure as this variable rises. Each date uses the
+        value of the row before it.
     dist : {"normal", "t"}
         The distribution of the shocks. The t is multivariate, and scaled to the same covariance.
     margin_dist : {"normal", "t"}
@@ -60,6 +65,7 @@ class CCC(TwoStepModel):
     """
 
     _MARGINALIZES = True
+    _SCENARIO_OPTIONS = (*TwoStepModel._SCENARIO_OPTIONS, "transition")
 
     def __init__(
         self,
@@ -71,6 +77,7 @@ class CCC(TwoStepModel):
         garch: str | Sequence[str] | None = "by(asset)",
         asym: str | Sequence[str] | None = None,
         shrinkage: str | None = None,
+        transition: Any = None,
         weights: Mapping[str, Any] | None = None,
         intercept: str = "by(asset)",
         variance_exog: Any = None,
@@ -85,5 +92,13 @@ class CCC(TwoStepModel):
     ) -> None:
         super().__init__(returns, locals())
 
+    def _dated_options(self, options: Mapping[str, Any]) -> tuple[str, ...]:
+        if isinstance(options["transition"], str):
+            check_choice("transition", options["transition"], [TIME])
+            return self._DATED_OPTIONS
+        return (*self._DATED_OPTIONS, "transition")
+
     def _correlation(self, setup: Setup, options: Mapping[str, Any]) -> Correlation:
+        if options["transition"] is not None:
+            return SmoothTransition(setup, options)
         return make_structure(options["formula"], setup, shrinkage=options["shrinkage"])

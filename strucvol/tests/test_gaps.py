@@ -24,6 +24,7 @@ CASES = {
     "sar-t": (sv.CCC, "market + sector", {"dist": "t", "margin_dist": "t", "standardize": True, **SPILLING}, {}),
     "joint": (sv.CCC, "equal(market)", {"dist": "t", "presample": "backcast", **SHARED}, {"method": "joint"}),
     "ar-target": (sv.CCC, "ar1(cap):sector", {"mean": "ar", "intercept": "target", **SHARED}, {"joint_mean": True}),
+    "transition": (sv.CCC, "equal(market)", {"transition": "time", "dist": "t", **SHARED}, {}),
     "moments": (sv.CCC, None, {"mean": "var", "presample": "lagged", **SHARED}, {}),
 }
 
@@ -67,7 +68,11 @@ def test_likelihood_equals_dense_version(name):
     res = fit.model.fix(interior(fit))
     resid = dense_gaps.residuals(holed()[0], res.mean_params)
     deviations = np.sqrt(dense_gaps.variances(options, assets, res.params, resid))
-    if res.params.filter(regex=r"spatial|corr\[").empty:
+    if "transition" in options:
+        matrix = cases_ccc.transition(
+            formula, res.params, assets, (res.resid.index - res.resid.index[0]).days.to_numpy()
+        )
+    elif res.params.filter(regex=r"spatial|corr\[").empty:
         matrix = dense_gaps.sample_correlation(resid / deviations)
     else:
         matrix = cases_ccc.correlation(formula, res.params, "spatial", assets)

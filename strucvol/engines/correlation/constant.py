@@ -130,7 +130,7 @@ class ConstantCorrelation(Correlation):
         formed.backward((precision @ moments @ precision - precision) / 2, grads, False)
         return -0.5 * (log_det + float(np.vdot(precision, moments)))
 
-    def metric(self, values: Values, z: Array) -> sparse.csr_array | None:
+    def metric(self, values: Values, z: Array) -> sparse.csr_array:
         information = len(z) * self.information(values)
         return sparse.csr_array(positive_definite(information) if information.size else information)
 

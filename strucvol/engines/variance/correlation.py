@@ -104,6 +104,10 @@ class Correlation(ABC):
         """Express a smaller form's values in this form's blocks, where names and designs do not match them."""
         return {}
 
+    def idle_under(self, smaller: "Correlation | None") -> list[str]:
+        """Return the parameters that have no effect at the values that give a smaller form."""
+        return []
+
     def flat_directions(self, values: Values) -> Array:
         """Return, as rows, the moves of the blocks' parameters that leave the correlation as it is, to first order."""
         return np.zeros((0, sum(len(block.coefficients) for block in self.blocks)))

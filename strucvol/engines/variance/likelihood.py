@@ -168,6 +168,9 @@ class VarianceLikelihood(Likelihood):
     def inherited(self) -> dict[str, Array]:
         return self.correlation.inherited() if self.correlation else {}
 
+    def idle_under(self, smaller: Likelihood) -> list[str]:
+        return self.correlation.idle_under(getattr(smaller, "correlation", None)) if self.correlation else []
+
     def flat_directions(self, params: Array) -> Array:
         if not self.correlation or not self.correlation.blocks:
             return super().flat_directions(params)

@@ -59,7 +59,17 @@ def dense_ccc(case, returns, params, mean_params):
     scale = dense.scale_of(case, resid)
     h = dense.variances(case, params, resid / scale, resid / scale, dense.intercept(params, case.assets, scale))
     matrix = correlation(case.formula, params, "spatial", case.assets)
-    return resid, [matrix * np.outer(row, row) for row in np.sqrt(h) * scale]
+    if case.options.get("transition"):
+        matrix = transition(case.formula, params, case.assets, (returns.index - returns.index[0]).days.to_numpy())
+    deviations = np.sqrt(h) * scale
+    return resid, matrix * deviations[:, None] * deviations[:, :, None]
+
+
+def transition(formula, params, assets, variable):
+    known = np.append(variable[0], variable[:-1])
+    exponents = params["transition[speed]"] * ((known - known.mean()) / known.std() - params["transition[location]"])
+    low, high = (correlation(formula, params, option, assets) for option in ("spatial", "spatial_high"))
+    return np.array([(1 - share) * low + share * high for share in 1 / (1 + np.exp(-exponents))])
 
 
 def dense_search(case, returns, params, mean_params):
@@ -94,5 +104,16 @@ CASES = [
     ),
     ccc("ccc-toeplitz", "equal(market) + toeplitz(cap, lags=2):sector", intercept="target", **SHARED),
     ccc("ccc-boxcox", "boxcox(cap, powers=1):sector", columns=4, **SHARED),
+    Case(
+        "ccc-transition",
+        sv.CCC,
+        "equal(market) + equal(sector)",
+        dense_ccc,
+        {"transition": "time", "dist": "t", **SHARED},
+        exempt=dict.fromkeys(
+            ["estimates_recover_simulated_truth", "simulation_retraces_the_whitened_residuals"],
+            "a transition in time stands still beyond the sample",
+        ),
+    ),
     Case("search-ar1", sv.SEARCH, "market", dense_search, {"corr": "ar1(cap):sector", **SHARED}),
 ]
