@@ -53,7 +53,10 @@ class QuadraticModel:
         slope, room = gradient * self.scale, slack * self.row_scale
         binding, fewest, patience = self.binding.copy(), np.inf, 0
         for _ in range(_MAX_PIVOTS):
-            step, multipliers = self._on_face(binding, slope, room)
+            try:
+                step, multipliers = self._on_face(binding, slope, room)
+            except np.linalg.LinAlgError:  # along a flat direction, the updates can cancel the metric
+                return None
             excess = self.rows @ step - room
             excess[binding] = -multipliers
             wrong = np.flatnonzero(excess > _SLACK)

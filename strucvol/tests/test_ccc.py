@@ -54,6 +54,13 @@ def test_the_papers_model_on_its_stocks(load):
     assert "has only two members, and so one correlation" in " ".join(str(res.summary()).split())
 
 
+def test_box_cox_powers_that_the_data_hardly_determine(load):
+    returns, assets = load("nyse16")
+    every, one = (sv.CCC(returns, f"boxcox(market_cap{x})", assets=assets).fit() for x in ("", ", powers=1"))
+    assert every.converged
+    assert every.llf > one.llf > sv.CCC(returns, "ar1(market_cap)", assets=assets).fit().llf
+
+
 def test_search_without_s_is_ccc():
     returns, options = sample()[0].iloc[:, :4], {"arch": "1 + market", "garch": "1"}
     search, ccc = sv.SEARCH(returns, "1", corr="full", **options).fit(), sv.CCC(returns, **options)

@@ -187,6 +187,10 @@ class BoxCox(PairwiseCorrelation):
         params[: self.count] = np.maximum(bases, _LOWEST_BASE)
         return params
 
+    def metric(self, values: Values, z: Array) -> sparse.csr_array:
+        # A power has no information once its correlations have vanished, and its steps must stay short.
+        return super().metric(values, z) + sparse.eye_array(self.layout.size, format="csr")
+
     def embed(self, smaller: Correlation | None, values: Values) -> Values:
         if not isinstance(smaller, BoxCox) or not np.array_equal(smaller.first, self.first):
             return super().embed(smaller, values)

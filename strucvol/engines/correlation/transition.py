@@ -135,8 +135,9 @@ class SmoothTransition(Correlation):
             raise InferenceError("Test a transition against the constant correlation of the very same formula.")
         return {name: value for name, value in self._in_both(values).items() if name not in values}
 
-    def idle_under(self, smaller: Correlation | None) -> list[str]:
-        return [] if isinstance(smaller, SmoothTransition) else [c.name for c in self.blocks[-1].coefficients]
+    def idle_names(self, values: Values) -> list[str]:
+        is_still = all(np.allclose(value, values[name]) for name, value in self._in_both(values).items())
+        return [coefficient.name for coefficient in self.blocks[-1].coefficients if is_still]
 
     def flat_directions(self, values: Values) -> Array:
         return linalg.block_diag(self.low.flat_directions(values), self.high.flat_directions(values), np.zeros((0, 2)))

@@ -104,8 +104,8 @@ class Correlation(ABC):
         """Express a smaller form's values in this form's blocks, where names and designs do not match them."""
         return {}
 
-    def idle_under(self, smaller: "Correlation | None") -> list[str]:
-        """Return the parameters that have no effect at the values that give a smaller form."""
+    def idle_names(self, values: Values) -> list[str]:
+        """Return the parameters that have no effect at these values."""
         return []
 
     def flat_directions(self, values: Values) -> Array:

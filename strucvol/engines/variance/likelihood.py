@@ -168,9 +168,6 @@ class VarianceLikelihood(Likelihood):
     def inherited(self) -> dict[str, Array]:
         return self.correlation.inherited() if self.correlation else {}
 
-    def idle_under(self, smaller: Likelihood) -> list[str]:
-        return self.correlation.idle_under(getattr(smaller, "correlation", None)) if self.correlation else []
-
     def flat_directions(self, params: Array) -> Array:
         if not self.correlation or not self.correlation.blocks:
             return super().flat_directions(params)
@@ -179,7 +176,8 @@ class VarianceLikelihood(Likelihood):
         return np.pad(own, ((0, 0), (first, len(params) - first - own.shape[1])))
 
     def idle_at(self, params: Array) -> Array:
-        layout, values, idle = self.layout, self.layout.values(params), np.zeros(len(params), bool)
+        layout, values = self.layout, self.layout.values(params)
+        idle = np.isin(layout.names, self.correlation.idle_names(values) if self.correlation else [])
         active = [
             operator
             for block in layout.blocks
