@@ -69,13 +69,16 @@ class Summary:
         return "\n".join(lines)
 
     def _fact_lines(self, total: int) -> list[str]:
-        facts = [f"{key + ':':<17} {_one_line(value)}" for key, value in self.facts.items()]
+        width = max([17, *(len(key) + 1 for key in self.facts)])
+        facts = [f"{key + ':':<{width}} {_one_line(value)}" for key, value in self.facts.items()]
         half = total // 2
         short, long = (
             [fact for fact in facts if len(fact) < half - 1],
             [fact for fact in facts if len(fact) >= half - 1],
         )
         left, right = short[: (len(short) + 1) // 2], [*short[(len(short) + 1) // 2 :], ""]
+        wrapper = textwrap.TextWrapper(total, subsequent_indent=" " * (width + 1), break_on_hyphens=False)
+        long = [line for fact in long for line in wrapper.wrap(fact)]
         return [*long, *((a.ljust(half) + b).rstrip() for a, b in zip(left, right, strict=False))]
 
     def as_html(self) -> str:
