@@ -1,6 +1,6 @@
 """Structured multivariate volatility models."""
 
-from strucvol import datasets
+from strucvol import datasets, graphics
 from strucvol.base.forecast import Forecast
 from strucvol.base.results import Results
 from strucvol.base.spillovers.decomposition import Spillovers
@@ -83,6 +83,7 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "graphics",
     "read_assets",
     "read_returns",
     "to_returns",

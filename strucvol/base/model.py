@@ -16,6 +16,7 @@ from strucvol.base.estimation import Estimator, estimate, region_of
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.mean import Mean
 from strucvol.base.results import Results
+from strucvol.base.summary import describe
 from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice, check_count, listing
 from strucvol.structure import dated
 from strucvol.structure.labelled import Weights, built_weights
@@ -223,6 +224,11 @@ class VolatilityModel(LikelihoodModel, ABC):
         return self._likelihood.layout.names
 
     @property
+    def endog_names(self) -> list[str]:
+        """The tickers as text."""
+        return _Heading(self._setup.universe.names, type(self).__name__)
+
+    @property
     def weights(self) -> dict[str, Weights]:
         """The weight matrix of each term in the formulas, by name. An estimated kernel has its r and s as written."""
         return built_weights(self._setup.universe, {})
@@ -397,9 +403,23 @@ class VolatilityModel(LikelihoodModel, ABC):
         """Return the option changes that give separate GARCH models, and those of a model that nests both."""
         raise StrucvolError(f"{type(self).__name__} does not nest separate GARCH models. Use lm_test.")
 
+    def _repr_html_(self) -> str:
+        return describe(self).as_html()
+
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self._description().items())
         return f"{type(self).__name__}({self.nobs} dates x {len(self.tickers)} assets{options})"
+
+
+class _Heading(list[str]):
+    """Tickers that print as the model's name, since ``summary_col`` heads a column with ``str(endog_names)``."""
+
+    def __init__(self, names: list[str], title: str) -> None:
+        super().__init__(names)
+        self.title = title
+
+    def __str__(self) -> str:
+        return self.title
 
 
 def _is_named(values: Any) -> bool:

@@ -1,9 +1,9 @@
 """What ``fit`` returns."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ from strucvol.base.saving import save_results
 from strucvol.base.spillovers.causality import spillover_test
 from strucvol.base.spillovers.decomposition import Spillovers, decompose
 from strucvol.base.spillovers.responses import ImpulseResponse, impulse_response, news_impact
-from strucvol.base.summary import summarize
+from strucvol.base.summary import overview, summarize
+from strucvol.base.transmission import Transmission
 from strucvol.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -59,6 +60,15 @@ class Results(Estimates):
         The number of estimated parameters in `aic` and `bic`. A least-squares mean is not counted.
     """
 
+    # The rows that statsmodels' summary_col puts under the estimates.
+    default_model_infos: ClassVar[dict[str, Callable[[Any], str]]] = {
+        "Dates": lambda res: str(res.nobs),
+        "Log-likelihood": lambda res: f"{res.llf:.2f}",
+        "AIC": lambda res: f"{res.aic:.2f}",
+        "BIC": lambda res: f"{res.bic:.2f}",
+        "Converged": lambda res: "yes" if res.converged else "NO",
+    }
+
     def __init__(
         self,
         model: "VolatilityModel",
@@ -86,6 +96,10 @@ class Results(Estimates):
     @cached_property
     def _findings(self) -> Findings:
         return self._filtered.findings()
+
+    @cached_property
+    def _transmission(self) -> Transmission:
+        return self._filtered.transmission()
 
     def _announce(self) -> None:
         for report in self._reports:
@@ -600,6 +614,9 @@ class Results(Estimates):
         The file holds no pickle, and every later release opens it. It replaces an old one only once it is complete.
         """
         save_results(self, path)
+
+    def _repr_html_(self) -> str:
+        return overview(self).as_html()
 
     def __repr__(self) -> str:
         return f"<Results of {self.model!r}: log-likelihood {self.llf:.3f}, converged={self.converged}>"

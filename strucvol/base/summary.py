@@ -1,5 +1,6 @@
 """What a summary says."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from strucvol.base.render import Summary
 from strucvol.exceptions import listing
 
 if TYPE_CHECKING:
+    from strucvol.base.model import VolatilityModel
     from strucvol.base.results import Results
 
 _ERRORS = {"robust": "sandwich", "hessian": "Hessian", "opg": "outer product"}
@@ -43,6 +45,25 @@ def summarize(results: "Results", alpha: float, per_asset: bool) -> Summary:
         row = _quantiles(own_persistence, None)
         tables.append(pd.DataFrame({"each asset, without spillovers": row}).T.rename_axis("Persistence"))
     return Summary(f"{type(results.model).__name__} results", _facts(results), tables, _notes(results, listed))
+
+
+def overview(results: "Results") -> Summary:
+    """Give what a notebook shows of a result: nothing that needs the standard errors, which can take long."""
+    notes = [report.complaint() for report in results._reports if not report.converged] + results._findings.problems
+    return Summary(
+        f"{type(results.model).__name__} results", _facts(results), [], [*notes, "summary() has the estimates."]
+    )
+
+
+def describe(model: "VolatilityModel") -> Summary:
+    """Give what a notebook shows of a model: its options, its sample and its terms."""
+    families = Counter(coefficient.family for coefficient in model._likelihood.layout.coefficients)
+    table = pd.Series(families, dtype=str).rename_axis("Term").to_frame("parameters")
+    facts = model._description() | {
+        "Sample": f"{show_date(model.dates[0])} to {show_date(model.dates[-1])}",
+        "Dates x assets": f"{model.nobs:,} x {len(model.tickers):,}",
+    }
+    return Summary(f"{type(model).__name__} model", facts, [table], model._notes)
 
 
 def _number(value: float) -> str:

@@ -1,7 +1,7 @@
 """What an engine says of how one asset's shocks reach the others."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,12 +32,16 @@ class Transmission:
         What is decomposed, in words.
     options : sequence of str
         The model's formulas that carry lagged effects, first the one to which a test adds a link.
+    links : mapping
+        For a block without a design, named as its option and lag: a function from a table of (target, source) pairs
+        to the parameters that link any of them.
     """
 
     runs: Callable[[int, int], Runs]
     quantity: str = SAME_DATE
     notes: Sequence[str] = ()
     options: Sequence[str] = ("arch", "asym", "garch")
+    links: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
 
 
 def accumulated(news: Array, totals: Array, horizon: int) -> Array:

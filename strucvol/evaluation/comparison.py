@@ -59,7 +59,9 @@ def _fits(fits: list[Results]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["llf", "parameters", "aic", "bic", "converged"])
 
 
-def _backtests(runs: dict[Any, Backtest], loss: str, rng: Seed) -> pd.DataFrame:
+def dated_losses(runs: Mapping[Any, Backtest], loss: str) -> tuple[Array, Array]:
+    """Return comparable backtests' losses, side by side, on the dates that all have; and which dates those are."""
+    check_choice("loss", loss, _LOSSES)
     (name, first), *others = runs.items()
     for other_name, run in others:
         if not (
@@ -77,11 +79,20 @@ def _backtests(runs: dict[Any, Backtest], loss: str, rng: Seed) -> pd.DataFrame:
         raise InferenceError(f"Only {common.sum()} dates have the loss {loss!r} in every backtest. Start earlier.")
     if not common.all():
         warn(f"{(~common).sum():,} dates lack a forecast in some backtest, and are left out of all.", StrucvolWarning)
-    losses = losses[common]
+    if loss == "log_score" and _are_mixed(runs):
+        raise InferenceError("Densities of returns and of realized covariances do not compare. Use loss='qlike'.")
+    return losses[common], common
+
+
+def _are_mixed(runs: Mapping[Any, Backtest]) -> bool:
+    """Tell whether some describe returns and others realized covariances."""
+    return len({run.portfolio["return"].isna().all() for run in runs.values()}) > 1
+
+
+def _backtests(runs: dict[Any, Backtest], loss: str, rng: Seed) -> pd.DataFrame:
+    (losses, common), first = dated_losses(runs, loss), next(iter(runs.values()))
     table = pd.DataFrame([run._averages(common) for run in runs.values()])
-    if len({run.portfolio["return"].isna().all() for run in runs.values()}) > 1:
-        if loss == "log_score":
-            raise InferenceError("Densities of returns and of realized covariances do not compare. Use loss='qlike'.")
+    if _are_mixed(runs):
         table["log_score"] = np.nan
     table["failed_refits"] = [int((run.refits["status"] == "failed").sum()) for run in runs.values()]
     table[["dm_statistic", "dm_pvalue"]] = [diebold_mariano(own - losses[:, 0], first.horizon) for own in losses.T]

@@ -213,3 +213,29 @@ def test_a_label_in_two_columns_must_be_placed(returns):
         res.test_spillover("oil", "bank")
     by_name, by_ticker = res.test_spillover("oil", "bank", by="industry"), res.test_spillover("oil", ["A", "B"])
     assert by_name.statistic == by_ticker.statistic
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [(sv.BEKK, [0.3, 0.1, 0.3, 0.25, 0.88]), (sv.VEC, [0.3, 0.1, 0.1, 0.15, 0.75]), (sv.DCC, None), (sv.GOGARCH, None)],
+)
+def test_every_family_finds_the_direction(returns, model, truth):
+    if truth:
+        returns = model(NOISE, "market", arch="1 + to_banks", **OPTIONS).fix(truth).simulate(2000, 1, start="long_run")
+    formula = None if model is sv.DCC else "market"
+    options = {"assets": ASSETS, "weights": LINKS, "garch": "1"}
+    plain = model(returns, formula, arch="1", **options).fit()
+    assert plain.test_spillover("oil", "bank").pvalue < 0.01 < plain.test_spillover("bank", "oil").pvalue
+    res = model(returns, formula, arch="1 + to_banks", **options).fit()
+    assert res.test_spillover("oil", "bank").pvalue < 0.001
+    assert res.spillovers("sector").net["oil"] > 0
+
+
+def test_unrestricted_models_test_their_entries(returns):
+    pair = returns[["A", "D"]]
+    bekk = sv.BEKK(pair, arch="full", garch="full").fit().test_spillover("D", "A")
+    assert list(bekk.table.index) == ["arch[full, A, D]", "garch[full, A, D]"]
+    vec = sv.VEC(pair, arch="full", garch="1").fit().test_spillover("D", "A")
+    assert list(vec.table.index) == ["arch[full, A:A, A:D]", "arch[full, A:A, D:D]"]
+    with pytest.raises(sv.StrucvolError, match="common components"):
+        sv.OGARCH(pair).fit().test_spillover("D", "A")

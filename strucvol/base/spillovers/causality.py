@@ -1,6 +1,7 @@
 """Tests of whether some assets' past moves the variances of others."""
 
 from dataclasses import replace
+from string import digits
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,8 @@ def spillover_test(results: "Results", source: Any, target: Any, by: Any, throug
     if kind is not None:
         check_choice("kind", kind, ("wald", "lm"))
     model = results.model
-    carriers = results._filtered.transmission().options  # refuses a model whose shocks are not the assets'
+    if not (carriers := results._transmission.options):
+        raise InferenceError("Risk passes through this model's factors, so no coefficient links two assets to test.")
     senders, receivers = (members(names, model.tickers, model._options["assets"], by) for names in (source, target))
     pairs = np.outer(receivers, senders) & ~np.eye(len(senders), dtype=bool)
     if not pairs.any():
@@ -64,7 +66,9 @@ def _carrying(results: "Results", options: list[str], pairs: Array) -> Array:
     layout, n = results.model._likelihood.layout, len(pairs)
     marks = np.zeros(layout.size, bool)
     for block in layout.blocks:
-        if (design := block.design) and design.operators and design.origin[0] in options:
+        if block.name in results._transmission.links and block.name.rstrip(digits) in options:
+            marks[layout.param_slices[block.name]] = results._transmission.links[block.name](pairs)
+        elif (design := block.design) and design.operators and design.origin[0] in options:
             rows = np.array([((operator.dense() != 0) & pairs).any(axis=1) for operator in design.operators])
             if design.n > n:  # a coefficient for each pair of assets, of which a variance has the diagonal one
                 rows = rows[:, None] * np.eye(n)
@@ -128,8 +132,7 @@ def _lm(results: "Results", options: list[str], pairs: Array, route: str) -> Tes
     # A spillover that the model lacks in the other direction would make this test reject too.
     if reverse.any() and not _carrying(results, options, reverse).any():
         results = _refitted(results, _with_link(results, options, reverse))
-        specification._check(results, "robust")
         notes.append("The model was first fitted again with a link in the other direction.")
-    outcome = specification._statistic(results, _with_link(results, options, pairs), "robust")
+    test = results.lm_test(**_with_link(results, options, pairs))
     null = f"no spillover {route} through {listing(options)}{', beyond those fitted' if is_linked else ''}."
-    return replace(chi_square_test("LM test of spillover (robust)", null, *outcome), notes=tuple(notes))
+    return replace(test, name="LM test of spillover (robust)", null=null, notes=(*notes, *test.notes))

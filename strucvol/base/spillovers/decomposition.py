@@ -100,7 +100,7 @@ def decompose(results: "Results", by: Any, horizon: int, method: str, date: Any)
     model, groups = results.model, results._groups(by)
     first = 0 if date is None else results._position(date, exact=True)
     dates = model.dates if date is None else model.dates[[first]]
-    source = results._filtered.transmission() if method == "transmission" else _generalized(results)
+    source = results._transmission if method == "transmission" else _generalized(results)
     table, given, kept = np.zeros((len(groups.labels),) * 2), [], []
     alike = np.equal.outer(groups.codes, groups.codes)
     for effects, sizes in source.runs(horizon, first):

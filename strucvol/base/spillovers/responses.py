@@ -1,6 +1,7 @@
 """What one date's shock does to later covariances. Any model serves: it is run again with that date changed."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -192,7 +193,8 @@ class ImpulseResponse:
         errors = np.sqrt(cov.diagonal()[free])
         sizes, axes = np.linalg.eigh(cov[np.ix_(free, free)] / np.outer(errors, errors))
         moves = np.random.default_rng(seed).standard_normal((draws, len(errors))) * np.sqrt(np.maximum(sizes, 0))
-        region, kept = region_of(results.model._likelihood).restrict(free, params), []
+        # Distances count in standard errors, or a coefficient that many bounds share would give way to them all.
+        region, kept = replace(region_of(results.model._likelihood).restrict(free, params), typical=errors), []
         for move in tqdm(moves @ axes.T * errors, desc="Bands", delay=5, leave=False, disable=None):
             point = params.copy()
             try:

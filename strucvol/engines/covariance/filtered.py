@@ -12,11 +12,14 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath
+from strucvol.base.transmission import APART, Transmission
+from strucvol.engines.covariance.factors import FactorDynamics
 from strucvol.engines.covariance.levels import levels, long_run
 from strucvol.engines.covariance.wall import FLOOR
 from strucvol.engines.matrix.density import Density, cholesky
 from strucvol.engines.matrix.paths import ForecastPath, SamplePath, symmetric
 from strucvol.engines.matrix.recursion import EXPECTED_SHARE, expected_negatives
+from strucvol.engines.matrix.transmission import runs
 from strucvol.exceptions import StrucvolError, listing
 from strucvol.kernels.matrix import ELEMENTWISE
 
@@ -32,6 +35,12 @@ def _in_units(unit: Array, states: Array) -> Array:
 
 def _expected(cov: Array) -> tuple[Array, Array]:
     return cov, expected_negatives(cov)
+
+
+def _vech_links(pairs: Array) -> Array:
+    """Mark the entries of a matrix on vech by which a target's variance looks at any product with a source."""
+    i, j = np.triu_indices(len(pairs))
+    return ((i == j)[:, None] & (pairs[i][:, i] | pairs[i][:, j])).ravel()
 
 
 class FilteredCovariances(Filtered):
@@ -74,6 +83,13 @@ class FilteredCovariances(Filtered):
 
     def persistence(self) -> float:
         return self._persistence
+
+    def transmission(self) -> Transmission:
+        dynamics = self.likelihood.dynamics
+        found = Transmission(partial(runs, self.recursion, self.path.variances() / self.scale**2), notes=[APART])
+        if isinstance(dynamics, FactorDynamics):
+            return replace(found, options=())
+        return replace(found, links=dict.fromkeys(dynamics.in_vech, _vech_links))
 
     def own_persistence(self) -> Array | None:
         dynamics = self.likelihood.dynamics

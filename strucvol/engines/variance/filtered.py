@@ -145,7 +145,7 @@ class FilteredVariances(Filtered):
     def transmission(self) -> Transmission:
         if dated := self._dated_mixing():
             return transmission(self, dated.inverse, dated.starts)
-        return transmission(self, lambda date: self.mixing, np.zeros(1, int))
+        return transmission(self, None, np.zeros(1, int))
 
     def own_persistence(self) -> Array:
         return self.dynamics.own_persistence(self.run.coefs)

@@ -111,8 +111,10 @@ class FilteredStrength(Filtered):
 
     def transmission(self) -> Transmission:
         """Hold each date's strength over the horizon."""
-        dates = np.arange(len(self.strengths))
-        return transmission(self.shocks, lambda date: self.spectrum.inverse(self.strengths[date]), dates)
+        return transmission(self.shocks, self._mixing, np.arange(len(self.strengths)))
+
+    def _mixing(self, date: int) -> Array:
+        return self.spectrum.inverse(self.strengths[date])
 
     def own_persistence(self) -> Array:
         return self.shocks.own_persistence()

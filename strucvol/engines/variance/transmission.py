@@ -21,10 +21,10 @@ _FREE = "The rotation is free, so that a shock belongs to the asset that it is n
 
 @dataclass(frozen=True)
 class _Spread:
-    """`mixing` gives a date's V, which changes only at `starts`."""
+    """`mixing` gives a date's V, if that changes, which it does only at `starts`."""
 
     filtered: "FilteredVariances"
-    mixing: Callable[[int], Array | None]
+    mixing: Callable[[int], Array] | None
     starts: Array
 
     def runs(self, horizon: int, first: int) -> Runs:
@@ -33,7 +33,7 @@ class _Spread:
         starts = np.unique(np.maximum(np.concatenate([[0], turns, self.starts]), first))
         of_shocks = lru_cache(1)(self._gains)
         for start, stop in zip(starts, [*starts[1:], nobs], strict=True):
-            mixing = self.mixing(int(start))
+            mixing = self.mixing(int(start)) if self.mixing else filtered.mixing
             squares = None if mixing is None else mixing**2
             if filtered.likelihood.driven_by_returns:
                 gains = self._gains(start, horizon, squares)
@@ -52,7 +52,7 @@ class _Spread:
         return np.eye(len(totals[0])) + accumulated(news, totals, horizon)
 
 
-def transmission(filtered: "FilteredVariances", mixing: Callable[[int], Array | None], starts: Array) -> Transmission:
+def transmission(filtered: "FilteredVariances", mixing: Callable[[int], Array] | None, starts: Array) -> Transmission:
     """Describe the spread of the structural shocks, if each belongs to an asset."""
     designs = [block.design for block in filtered.likelihood.mixing.blocks if block.design]
     if filtered.mixing is not None and not designs:
