@@ -90,6 +90,15 @@ def test_two_step_errors_allow_for_the_first_step():
     assert res.bse.iloc[-1] == pytest.approx((1 - 0.8**2) / np.sqrt(20_000), rel=0.06)
 
 
+@pytest.mark.parametrize("formula", [None, "market + sector", "(market + sector):by(asset)", "boxcox(cap):sector"])
+def test_the_second_steps_shortcuts_give_the_full_densitys_derivatives(formula):
+    returns, assets = sample()
+    model = sv.CCC(returns, formula, assets=assets, dist="t", margin_dist="t", **SHARED)
+    step, point = model._likelihood.second, model.start_params
+    assert_allclose(step.score_obs(point, step.first), model.score_obs(point)[:, step.first :], atol=1e-6)
+    assert_allclose(step.hessian(point, step.first), model.hessian(point)[step.first :], rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("small", "large", "df"),
     [

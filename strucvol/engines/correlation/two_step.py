@@ -1,8 +1,8 @@
 """``D R D`` in two steps: the variances first, and then the correlation of what they leave."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,12 @@ from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.targeting import score_correction
 from strucvol.exceptions import InfeasibleError
-from strucvol.inference.differences import jacobian
+from strucvol.inference.differences import forward_jacobian, jacobian
+from strucvol.kernels import buffers
+from strucvol.kernels.threads import in_threads, thread_count
+
+_MANY_PARAMETERS = 100  # of the second step, beyond which one-sided differences halve the cost of its Hessian
+_BATCH = 48  # columns of the Hessian that threads finish before an interrupt can act
 
 
 class TwoStepLikelihood(VarianceLikelihood):
@@ -126,11 +131,42 @@ class SecondStep(Likelihood):
     def score_obs(self, params: Array, first: int = 0) -> Array:
         if first < self.first:
             return self.whole.score_obs(params, first)
-        return jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))
+        if self.setup.gaps or not isinstance(self.correlation, ConstantCorrelation):
+            return jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))
+        values, z = self.layout.values(params), self.standardised(params).z
+        log_det, distances = self.correlation.dated_slopes(values, z)
+        weight = self.setup.dist.tail_weight(values, self.correlation.evaluate(values, z).distance)
+        tails = jacobian(self.loglikeobs, params, self.layout.typical, range(self.first + len(log_det), len(params)))
+        scores = np.hstack([-0.5 * (log_det + weight[:, None] * distances), tails.reshape(len(z), -1)])
+        return scores[:, first - self.first :]
 
     def estimating_scores(self, params: Array, first: int = 0) -> Array:
         scores = self.score_obs(params, first) + moment_scores(self.whole, params, first)
         return scores + score_correction(self.whole, params, first) if self.whole.dynamics.is_targeted else scores
 
     def hessian(self, params: Array, first: int = 0) -> Array:
-        return Likelihood.hessian(self.whole, params, first)
+        if first < self.first:
+            return Likelihood.hessian(self.whole, params, first)
+        margins, dist, z = self.whole.margins, self.setup.dist, self.standardised(params).z
+        evaluation = margins.evaluate(margins.layout.values(params[: self.first]))
+
+        def gradient(point: Array) -> Array:
+            """Return the full density's gradient, without filtering the margins again."""
+            values = self.layout.values(point)
+            terms = self.correlation.evaluate(values, z)
+            grads = dist.gradient(values, terms.distance)
+            g_z = terms.backward(dist.tail_weight(values, terms.distance), grads, True)
+            given = replace(evaluation, correlated=replace(terms, backward=lambda weight, grads, wanted: g_z))
+            return self.layout.loading.T @ self.layout.flatten(margins.gradients(given) | grads)
+
+        columns = np.arange(first, len(params))
+        differences = forward_jacobian if len(columns) > _MANY_PARAMETERS else jacobian
+        parts, threads = [], thread_count(z.size)
+        with buffers.recycling():
+            for batch in np.split(columns, range(_BATCH, len(columns), _BATCH)):
+                shares = np.array_split(batch, min(threads, len(batch)))
+                tasks = [partial(differences, gradient, params, self.layout.typical, share) for share in shares]
+                parts += in_threads(tasks, z.size)
+        rows = np.hstack(parts).T
+        rows[:, first:] = (rows[:, first:] + rows[:, first:].T) / 2
+        return rows
