@@ -81,3 +81,42 @@ def sandwich_blocks(patterns: Patterns, outer: Array, inner: Array) -> Array:
                 for j in range(len(bread)):
                     result[i, j] += row[p] * bread[p, j]
     return out
+
+
+@kernel
+def add_blocks(patterns: Patterns, flat: Array, positions: Array, first: int, weights: Array, out: Array) -> None:
+    """Add the weighted blocks of the dates from `first` on, each to its own matrix of `out` or all to the only one.
+
+    `positions` gives each asset's row there, or -1 if it has none.
+    """
+    for t in range(max(-first, 0), len(weights)):
+        k, slot = patterns.of_date[first + t], min(t, len(out) - 1)
+        block, rows = (
+            _block(patterns, k, flat),
+            positions[patterns.members[patterns.starts[k] : patterns.starts[k + 1]]],
+        )
+        for i in range(len(rows)):
+            for j in range(len(rows) if rows[i] >= 0 else 0):
+                if rows[j] >= 0:
+                    out[slot, rows[i], rows[j]] += weights[t] * block[i, j]
+
+
+@kernel
+def add_blocks_back(
+    patterns: Patterns, flat: Array, positions: Array, first: int, weights: Array, g_out: Array, g_flat: Array
+) -> Array:
+    """Run the adjoint of `add_blocks`: add to `g_flat`, and return the gradient in the weights."""
+    g_weights = np.zeros(len(weights))
+    for t in range(max(-first, 0), len(weights)):
+        k, slot = patterns.of_date[first + t], min(t, len(g_out) - 1)
+        block, rows = (
+            _block(patterns, k, flat),
+            positions[patterns.members[patterns.starts[k] : patterns.starts[k + 1]]],
+        )
+        g_block = _block(patterns, k, g_flat)
+        for i in range(len(rows)):
+            for j in range(len(rows) if rows[i] >= 0 else 0):
+                if rows[j] >= 0:
+                    g_block[i, j] += weights[t] * g_out[slot, rows[i], rows[j]]
+                    g_weights[t] += block[i, j] * g_out[slot, rows[i], rows[j]]
+    return g_weights

@@ -338,6 +338,25 @@ def _step_back(
 
 
 @kernel
+def _add_products(vectors: Array, date: int, matrices: Array, slot: int) -> None:
+    for source in range(1, len(matrices)):
+        for i in range(vectors.shape[2]):
+            own = vectors[source - 1, date, i]
+            for j in range(vectors.shape[2]):
+                matrices[source, slot, i, j] += own * vectors[source - 1, date, j]
+
+
+@kernel
+def _add_products_back(vectors: Array, date: int, g_matrices: Array, slot: int, g_vectors: Array) -> None:
+    for source in range(1, len(g_matrices)):
+        for i in range(vectors.shape[2]):
+            total = 0.0
+            for j in range(vectors.shape[2]):
+                total += g_matrices[source, slot, i, j] * vectors[source - 1, date, j]
+            g_vectors[source - 1, date, i] += 2 * total
+
+
+@kernel
 def advance(
     plan: Plan,
     weights: PackedWeights,
@@ -351,13 +370,17 @@ def advance(
     depth: int,
     start: int,
     stop: int,
+    adds_products: bool,
 ) -> None:
     """Filter the dates from `start` to `stop` into the slots from `depth` on, and fill in their vectors.
 
-    With `rescale`, the shock is the driver times the root of the state's diagonal.
+    With `rescale`, the shock is the driver times the root of the state's diagonal. With `adds_products`, the sources
+    that are held as matrices still lack the vectors' outer products.
     """
     n = len(intercept)
     space = scratch(weights, n)
+    for date in range(max(start - depth, 0), start if adds_products else 0):
+        _add_products(vectors, date, matrices, depth + date - start)
     for date in range(start, stop):
         slot = depth + date - start
         if date == 0 and first_is_given:
@@ -367,6 +390,8 @@ def advance(
         for i in range(n):
             shock = driver[date, i] * np.sqrt(matrices[STATE, slot, i, i]) if rescale else driver[date, i]
             vectors[0, date, i], vectors[1, date, i] = shock, min(shock, 0.0)
+        if adds_products:
+            _add_products(vectors, date, matrices, slot)
 
 
 @kernel
@@ -386,12 +411,15 @@ def retreat(
     g_before: Array,
     g_matrices: Array,
     g_vectors: Array,
+    adds_products: bool,
 ) -> None:
     """Run the adjoint of `advance`. The gradient in the driver is left in ``g_vectors[0]``."""
     n = before.shape[1]
     space = scratch(weights, n)
     for date in range(stop - 1, start - 1, -1):
         slot = depth + date - start
+        if adds_products:
+            _add_products_back(vectors, date, g_matrices, slot, g_vectors)
         for i in range(n):
             slope = g_vectors[0, date, i] + (g_vectors[1, date, i] if vectors[0, date, i] < 0 else 0.0)
             if rescale:
@@ -403,6 +431,8 @@ def retreat(
             continue
         _add(1.0, plan.tables, -1, g_matrices[STATE, slot], g_intercept)
         _step_back(plan, weights, before, matrices, vectors, slot, date, space, g_plan, g_before, g_matrices, g_vectors)
+    for date in range(max(start - depth, 0), start if adds_products else 0):
+        _add_products_back(vectors, date, g_matrices, depth + date - start, g_vectors)
 
 
 @kernel

@@ -52,7 +52,7 @@ class DCC(MovingModel):
     arch, garch, asym, weights, intercept, variance_exog, mean, lags, exog
         As in `CCC`.
     dist, margin_dist, presample, standardize, missing
-        As in `CCC`.
+        As in `CCC`, with ``missing="marginalize"``.
 
     Examples
     --------
@@ -62,6 +62,8 @@ class DCC(MovingModel):
     >>> list(res.params.index[-2:])
     ['corr_arch[own]', 'corr_garch[own]']
     """
+
+    _MARGINALIZES = True
 
     def __init__(
         self,

@@ -57,6 +57,13 @@ class Completion:
         """Return the sum over dates of the conditional covariances."""
         return self._spread(self._repeats * self.blocks)
 
+    def variances(self) -> Array:
+        """Return the conditional variances: dates x assets."""
+        table, starts = np.zeros((len(self.patterns.starts) - 1, len(self.precision))), self.patterns.starts
+        is_diagonal = self.gaps.places % (len(self.precision) + 1) == 0
+        table[np.repeat(np.arange(len(table)), np.diff(starts)), self.patterns.members] = self.blocks[is_diagonal]
+        return table[self.patterns.of_date]
+
     def unexplained_back(self, slope: Array) -> tuple[Array, Array]:
         """Take a gradient in `unexplained` to the blocks, and to what each date adds."""
         picked, sizes = slope.ravel()[self.gaps.places], np.diff(self.patterns.offsets)

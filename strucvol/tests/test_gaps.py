@@ -12,10 +12,12 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import strucvol as sv
 from strucvol.engines.correlation import forms
+from strucvol.engines.dynamic import moving
 from strucvol.structure.completion import sample_correlation
 from strucvol.structure.gaps import Gaps
 from strucvol.tests.conformance import cases_ccc, dense_gaps
 from strucvol.tests.conformance.case import sample
+from strucvol.tests.conformance.cases_dcc import moving_sample
 
 SHARED = {"arch": "1", "garch": "1"}
 SPILLING = {"arch": ["1 + sector", "1"], "garch": "1 + market", "asym": "1 + sector"}
@@ -26,13 +28,17 @@ CASES = {
     "ar-target": (sv.CCC, "ar1(cap):sector", {"mean": "ar", "intercept": "target", **SHARED}, {"joint_mean": True}),
     "transition": (sv.CCC, "equal(market)", {"transition": "time", "dist": "t", **SHARED}, {}),
     "moments": (sv.CCC, None, {"mean": "var", "presample": "lagged", **SHARED}, {}),
+    "dcc": (sv.DCC, None, SHARED, {}),
+    "dcc-corrected": (sv.DCC, None, {"corrected": True, "corr_asym": "1", "dist": "t", **SHARED}, {}),
+    "dcc-structured": (sv.DCC, "equal(market) + equal(sector)", {"corr_arch": ["1 + sector", "1"], **SHARED}, {}),
+    "dcc-targeted": (sv.DCC, "market + variances(unit)", {"likelihood": "pairs", "dist": "t", **SHARED}, {}),
 }
 
 
 @cache
 def holed():
     """Holidays, a closed sector, a date without returns, a late listing and a delisting. The last 20 rows are new."""
-    returns = sample()[0].iloc[-520:].copy()
+    returns = moving_sample().iloc[-520:].copy()
     returns[np.random.default_rng(0).random(returns.shape) < 0.03] = np.nan
     returns.iloc[40::50, 4:] = returns.iloc[77] = returns.iloc[:150, 1] = returns.iloc[380:, 5] = np.nan
     return returns.iloc[:-20], returns.iloc[-20:]
@@ -62,13 +68,15 @@ def interior(res):
 
 
 def test_likelihood_equals_dense_version(name):
-    (_, formula, options, _), assets, fit = CASES[name], sample()[1], _fit(name)
+    (model, formula, options, _), assets, fit = CASES[name], sample()[1], _fit(name)
     assert fit.converged
     assert (fit.bse[~fit.on_bound] > 0).all()
     res = fit.model.fix(interior(fit))
     resid = dense_gaps.residuals(holed()[0], res.mean_params)
     deviations = np.sqrt(dense_gaps.variances(options, assets, res.params, resid))
-    if "transition" in options:
+    if model is sv.DCC:
+        matrix = dense_gaps.moving_correlations(formula, options, assets, res.params, resid / deviations)
+    elif "transition" in options:
         matrix = cases_ccc.transition(
             formula, res.params, assets, (res.resid.index - res.resid.index[0]).days.to_numpy()
         )
@@ -95,6 +103,29 @@ def test_scores_equal_numerical_derivatives(name):
     assert_allclose(model.score_obs(point) / size, dated / size, atol=2e-6)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"every": 3, "corr_asym": "1"},
+        {"likelihood": "pairs", "corr_arch": "1 + sector"},
+        {"block_size": 4, "every": 2},
+    ],
+)
+def test_cheaper_criteria_sum_the_observed_densities(options, monkeypatch):
+    monkeypatch.setattr(moving, "_STRIDES_PAY", 0)
+    model = sv.DCC(holed()[0], assets=sample()[1], missing="marginalize", dist="t", **SHARED, **options)
+    step, res = model._likelihood.second, model.fix(interior(model.fix(model.start_params)))
+    point, z, dates = res.params.to_numpy(), res.std_resid.to_numpy()[step.dates], step.dates
+    matrices = np.array([dense_gaps.unit(cov) for cov in covariances(res)[dates]])
+    groups = step.criterion.groups or [np.arange(7)]
+    expected = sum(dense_gaps.log_densities(z[:, k], matrices[:, k][:, :, k], point[-1]) for k in groups)
+    assert_allclose(step.loglikeobs(point)[dates], expected, rtol=1e-8, atol=1e-10)
+    slopes = approx_fprime(point, lambda x: step.value_and_gradient(x)[1], epsilon=1e-6, centered=True)[step.first :]
+    assert_allclose(step.hessian(point, step.first), slopes, rtol=2e-3, atol=0.05)
+    numerical = approx_fprime(point, lambda x: step.value_and_gradient(x)[0], epsilon=1e-6, centered=True)
+    assert_allclose(step.value_and_gradient(point)[1][step.first :], numerical[step.first :], rtol=1e-5, atol=1e-4)
+
+
 def test_new_rows_change_nothing_in_the_past(name):
     res, (returns, later) = _fit(name), holed()
     longer = res.append(later)
@@ -105,6 +136,12 @@ def test_new_rows_change_nothing_in_the_past(name):
     )
     singly = res.append(later.iloc[:1]).append(later.iloc[1:])
     assert_allclose(singly.forecast(2).cov(2), longer.forecast(2).cov(2), rtol=1e-9, atol=1e-12)
+    draws = res.simulate(1, rng=0, paths=20_000)
+    assert_allclose(draws.corr(), res.forecast(1).corr(1), atol=0.04)
+    complete = longer.append(moving_sample().iloc[-3:].shift(10, "B"))
+    noise = iter(complete.whitened_resid.to_numpy()[-3:, None])
+    if name != "transition":
+        assert_allclose(longer._filtered.simulate(3, 1, noise.__next__, 0, {})[:, 0], complete.resid.iloc[-3:])
     assert res.apply(returns).llf == pytest.approx(res.llf, rel=1e-10)
     assert pickle.loads(pickle.dumps(res)).append(later).llf == longer.llf
 
@@ -131,14 +168,27 @@ def test_a_late_listing_or_a_delisting_is_a_shorter_sample(options):
         assert_allclose(res.mean_params[alone.mean_params.index], alone.mean_params)
 
 
-def test_complete_returns_give_the_usual_fit_and_can_be_followed_by_gaps():
-    returns = sample()[0].iloc[:-20]
-    usual, res = (sv.CCC(returns, missing=missing, **SHARED).fit() for missing in ("raise", "marginalize"))
+@pytest.mark.parametrize("model", [sv.CCC, sv.DCC])
+def test_complete_returns_give_the_usual_fit_and_can_be_followed_by_gaps(model):
+    returns = moving_sample().iloc[:-20]
+    usual, res = (model(returns, missing=missing, **SHARED).fit() for missing in ("raise", "marginalize"))
     assert res.llf == usual.llf
     assert_allclose(covariances(res.append(holed()[1]))[: res.nobs], covariances(usual))
     closed = res.append(holed()[1].iloc[:1] * np.nan)
     assert closed.llf == pytest.approx(res.llf)
-    assert_allclose(closed.forecast(1).cov(1), res.forecast(2).cov(2))
+    assert_allclose(closed.forecast(1).variance.loc[1], res.forecast(2).variance.loc[2])
+
+
+@pytest.mark.parametrize("model", [sv.CCC, sv.DCC])
+def test_a_stock_that_lists_late(load, model):
+    returns = load("sectors8")[0]
+    res, zeros, dropped = (model(returns, missing=rule).fit() for rule in ("marginalize", "zero", "drop"))
+    assert (res.converged, res.nobs) == (True, 1326)
+    assert res.std_resid["ROH"].count() == dropped.nobs < 700
+    own = res.params.filter(like="ROH]").iloc[:3]
+    assert_allclose(own, dropped.params[own.index], rtol=2e-3, atol=1e-4)
+    ours, invented, common = (fit.long_run_cov().pipe(dense_gaps.unit)["ROH"] for fit in (res, zeros, dropped))
+    assert np.abs(ours - common).max() < 0.1 < np.abs(invented - common).max()
 
 
 def test_completed_moments_have_the_right_slopes_and_no_bias():

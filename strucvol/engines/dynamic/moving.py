@@ -21,6 +21,7 @@ from strucvol.engines.dynamic.targets import Levels, Target
 from strucvol.engines.dynamic.windows import WindowShocks
 from strucvol.engines.matrix.density import NO_GRADIENT, Density, TailRule
 from strucvol.engines.matrix.recursion import Recursion, Slopes, Visitor
+from strucvol.engines.matrix.remainders import Remainders
 from strucvol.engines.matrix.strides import Strides, can_stride
 from strucvol.engines.variance.correlation import Correlation, CorrelationProcess, Distances
 from strucvol.exceptions import InfeasibleError
@@ -73,6 +74,9 @@ class MovingCorrelation(Correlation):
         terms, rest = self.motion.effects.terms(values), levels.matrices
         shocks = WindowShocks(self.window, rest[STATE]) if self.window else None
         recursion = Recursion(terms, self.motion.effects.weights, rest[STATE], rest, True, self.corrected, shocks)
+        if completion := levels.completion:
+            remainders = Remainders(completion.patterns, completion.blocks, np.arange(self.setup.n))
+            recursion = replace(recursion, remainders=remainders)
         if not self.motion.is_plain:
             check_intercept(intercept := rest[STATE] - recursion.response(rest))
             return replace(recursion, intercept=(intercept + intercept.T) / 2)
@@ -88,15 +92,26 @@ class MovingCorrelation(Correlation):
         grads |= self.motion.effects.back(values, [a + b for a, b in zip(slopes.terms, through.terms, strict=True)])
         g_levels = slopes.before + through.before
         g_levels[STATE] += slopes.intercept
+        if levels.completion and (wanted or self.structure.blocks or self.target.is_rescaled):
+            g_target, slopes.driver = levels.completion.backward(slopes.driver, slopes.remainders)
+            g_levels[STATE] += g_target
         g_z = levels.backward(g_levels, grads, wanted)
         return None if not wanted else slopes.driver if g_z is None else slopes.driver + g_z
 
+    def density(self, z: Array, rule: TailRule) -> Density:
+        """Return what collects the terms of the whole sample's density."""
+        density = self.shape.density(z, rule)
+        if self.setup.gaps:
+            density.leave_out(self.setup.gaps.missing)
+        return density
+
     def evaluate(self, values: Values, z: Array) -> Distances:
         levels = self.target.levels(values, z)
-        density = self.shape.density(z, TailRule()).run(self.recursion(values, levels), z)
+        z = levels.driver(z)
+        density = self.density(z, TailRule()).run(self.recursion(values, levels), z)
 
         def backward(weight: Array, grads: Values, wanted: bool) -> Array | None:
-            recursion, weighted = self.recursion(values, levels), self.shape.density(z, TailRule(weight))
+            recursion, weighted = self.recursion(values, levels), self.density(z, TailRule(weight))
             slopes = _gradient(recursion, recursion, z, [weighted])
             slopes.driver += weighted.g_shocks
             return self._pull_back(values, levels, recursion, slopes, grads, wanted)
@@ -114,9 +129,10 @@ class MovingCorrelation(Correlation):
     ) -> Outcome:
         """Evaluate a criterion, with its gradient if asked, in one pass. `wanted` asks for that in z too."""
         levels = self.target.levels(values, z)
+        z = levels.driver(z)
         recursion, outcome, n = self.recursion(values, levels), Outcome(np.zeros(len(z))), self.setup.n
         terms = [np.zeros_like(term.table if term.kind == QUADRATIC else term.coef, float) for term in recursion.terms]
-        slopes = Slopes(terms, np.zeros((n, n)), np.zeros((3, n, n)), np.zeros(z.shape))
+        slopes = Slopes(terms, np.zeros((n, n)), np.zeros((3, n, n)), np.zeros(z.shape), recursion.blank_remainders())
         panels = self._panels(recursion, criterion, len(z))
         tasks = [partial(self._assess_panel, values, z, recursion, panel, criterion, gradient) for panel in panels]
         # Pairs and small blocks spend their time in Python, where threads only wait for each other.
@@ -158,6 +174,9 @@ class MovingCorrelation(Correlation):
         densities, slopes = [density for density, _, _ in parts], None
         for density in densities:
             density.used &= density.rows >= panel.start
+        if gaps := self.setup.gaps:
+            missing = gaps.missing[rows] if panel.members is None else gaps.missing[np.ix_(rows, panel.members)]
+            parts = [(density, _marginal(density, dist, values, missing, sets), sets) for density, dist, sets in parts]
         if gradient:
             slopes = _gradient(walker, recursion, z, densities)
         else:
@@ -232,6 +251,14 @@ def _gradient(walker: Recursion | Strides, recursion: Recursion, z: Array, densi
     return slopes
 
 
+def _marginal(density: Density, dist: Distribution, values: Values, missing: Array, sets: Array | None) -> Distribution:
+    """Limit a density to the observed assets, and return their distribution on the rows that it uses."""
+    density.leave_out(missing := missing if sets is None else missing[:, sets].reshape(-1, dist.n))
+    counts = dist.n - missing.sum(axis=1)
+    density.weight = type(dist)(dist.n, counts).tail_weight(values, np.zeros(len(counts)))
+    return type(dist)(dist.n, counts[density.used])
+
+
 def _strides_pay(recursion: Recursion, criterion: Criterion) -> bool:
     return can_stride(recursion) and (criterion.every - 1) * recursion.n**2 > _STRIDES_PAY
 
@@ -246,6 +273,8 @@ def _restricted(recursion: Recursion, members: Array | None) -> Recursion:
         ]
         before = np.array([matrix[block] for matrix in recursion.before])
         recursion = replace(recursion, terms=terms, intercept=recursion.intercept[block], before=before)
+        if recursion.remainders:
+            recursion = replace(recursion, remainders=recursion.remainders.among(members))
     if isinstance(recursion.shocks, WindowShocks):
         return replace(recursion, shocks=WindowShocks(recursion.shocks.window, recursion.before[STATE]))
     return recursion
@@ -258,4 +287,5 @@ def _add_panel(total: Slopes, part: Slopes, panel: Panel) -> None:
         [*total.terms, total.intercept, *total.before], [*part.terms, part.intercept, *part.before], strict=True
     ):
         whole[block if whole.ndim else ...] += own
+    total.remainders += part.remainders
     total.driver[: panel.stop, slice(None) if members is None else members] += part.driver

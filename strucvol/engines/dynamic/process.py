@@ -55,14 +55,15 @@ class MovingProcess(CorrelationProcess):
     """The recursion at given values. Every matrix of its path is proved or checked to be positive definite."""
 
     def __init__(self, correlation: "MovingCorrelation", values: Values, z: Array) -> None:
-        self.correlation, self.values, self.z, self.shape = correlation, values, z, correlation.shape
+        self.correlation, self.values, self.shape = correlation, values, correlation.shape
         levels = correlation.target.levels(values, z)
+        self.observed, self.z = z, levels.driver(z)
         self.recursion, self.moments = correlation.recursion(values, levels), correlation.target.carried(levels)
         self.shape.check(self.recursion.before[:1], "at its target")
         if not self._keeps_definite():
             self._density  # noqa: B018
         kind = _NormalisedPath if type(self.shape) is Shape else SamplePath
-        self.path = kind(self.recursion, z, self.shape.finish)
+        self.path = kind(self.recursion, self.z, self.shape.finish)
 
     def _keeps_definite(self) -> bool:
         """Tell whether every term takes a positive semi-definite matrix to another."""
@@ -73,7 +74,7 @@ class MovingProcess(CorrelationProcess):
 
     @cached_property
     def _density(self) -> Density:
-        return self.shape.density(self.z, TailRule()).run(self.recursion, self.z)
+        return self.correlation.density(self.z, TailRule()).run(self.recursion, self.z)
 
     def whiten(self, z: Array) -> Array:
         return self._density.whitened
@@ -163,7 +164,7 @@ class MovingProcess(CorrelationProcess):
 
     def findings(self) -> Findings:
         correlation = self.correlation
-        found = correlation.structure.examine(self.values, self.z)
+        found = correlation.structure.examine(self.values, self.observed)
         findings = Findings(list(found.notes), list(found.problems))
         if correlation.motion.is_still(self.values):
             findings.notes.append("The correlations do not move, so corr_garch means nothing and CCC fits as well.")

@@ -26,6 +26,7 @@ from strucvol.engines.variance.targeting import target_influence
 from strucvol.exceptions import InfeasibleError, InferenceError
 from strucvol.inference.differences import jacobian, step_sizes
 from strucvol.kernels.matrix import STATE
+from strucvol.structure.completion import Completion
 
 _FEW_PARAMETERS = 24  # up to here, the metric of a target is found numerically with the rest
 _DATES_PER_PARAMETER = 2
@@ -47,7 +48,7 @@ class MovingLikelihood(TwoStepLikelihood):
     ) -> None:
         self.criterion, self.targeted = criterion, None
         if targeting:
-            gaussian = replace(setup, dist=Normal(setup.n))
+            gaussian = replace(setup, dist=Normal(setup.n, setup.dist.counts))
             self.targeted = TwoStepLikelihood(gaussian, dynamics, correlation.structure, margin_dist).second
             self.targeted.label = "target"
         super().__init__(setup, dynamics, correlation, margin_dist)
@@ -67,9 +68,12 @@ class MovingLikelihood(TwoStepLikelihood):
         values, z = self.layout.values(params), self.second.standardised(params).z
         structure, units = self.correlation.structure, np.eye(self.setup.n)
         matrix = structure.form(values, z).matrix
-        log_det, distances = structure.dated_slopes(values, np.vstack([z, units + matrix, units - matrix]))
-        dated, ahead, behind = np.split(distances, [len(z), len(z) + len(units)])
-        moving = -0.5 * (log_det + dated) + (z**2 - 1) @ (ahead - behind) / 8
+        ahead, behind = np.split(structure.dated_slopes(values, np.vstack([units + matrix, units - matrix]))[1], 2)
+        squares = z**2
+        if gaps := self.setup.gaps:
+            completion = Completion(matrix, z, gaps)
+            squares = completion.panel**2 + completion.variances()
+        moving = stage.score_obs(params[: stage.layout.size], first) + (squares - 1) @ (ahead - behind) / 8
         return scores - moving + self.correlation.innovations(values, moving)
 
 

@@ -1,7 +1,7 @@
 """The levels that a correlation recursion returns to: those of the outer products, and of their negative parts."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from strucvol.engines.variance.correlation import INFLUENCE
 from strucvol.exceptions import InfeasibleError, StrucvolError, check_choice
 from strucvol.kernels.matrix import NEGATIVE, SHOCK, STATE
 from strucvol.kernels.matrix_drivers import own_diagonals, own_diagonals_back
+from strucvol.structure.completion import Completion
 
 _KEYS = ("correlation", "negatives")
 
@@ -36,10 +37,18 @@ class SingularSample(SampleCorrelation):
 
 @dataclass(frozen=True)
 class Levels:
-    """The three sources at rest. `backward` takes their gradient, and is otherwise as in `Formed`."""
+    """The three sources at rest. `backward` takes their gradient, and is otherwise as in `Formed`.
+
+    With gaps, `completion` holds the expectations of the missing shocks given the observed ones, under the target.
+    """
 
     matrices: Array
     backward: Callable[[Array, Values, bool], Array | None]
+    completion: Completion | None = None
+
+    def driver(self, z: Array) -> Array:
+        """Return the shocks that drive the recursion."""
+        return self.completion.panel if self.completion else z
 
 
 def _moments(x: Array, centered: bool) -> Formed:
@@ -53,6 +62,23 @@ def _moments(x: Array, centered: bool) -> Formed:
         return 2 * half
 
     return Formed(x.T @ x / count, backward)
+
+
+def _with_completed_negatives(formed: Formed, completion: Completion) -> Levels:
+    """Return a sample target's levels, with the mean of what stands for the products of negative parts."""
+    parts, count = np.minimum(completion.panel, 0), len(completion.panel)
+
+    def backward(slopes: Array, grads: Values, wanted: bool) -> Array | None:
+        if not wanted:
+            return None
+        slope = symmetric(slopes[NEGATIVE]) / count
+        half, (g_blocks, dated) = parts @ slope, completion.unexplained_back(slope / 2)
+        grads[INFLUENCE] = grads.get(INFLUENCE, 0.0) + dated + np.einsum("ti,ti->t", half, parts)
+        g_level, g_x = completion.backward(2 * half * (parts < 0), g_blocks)
+        return g_x + formed.backward(symmetric(slopes[STATE] + slopes[SHOCK]) + g_level, grads, True)
+
+    negatives = (parts.T @ parts + completion.unexplained() / 2) / count
+    return Levels(np.array([formed.matrix, formed.matrix, negatives]), backward)
 
 
 class Target:
@@ -72,6 +98,8 @@ class Target:
                 "moments='centered' applies to a plain sample target. Drop it, or the formula or shrinkage."
             )
         self.is_carried = _KEYS[0] in setup.carried
+        if centered and setup.gaps and not self.is_carried:
+            raise StrucvolError("moments='centered' needs complete returns. Drop it, or use missing='drop'.")
         self.is_rescaled = corrected and bool(structure.moment_count) and not self.is_carried
         self._last: tuple[Array, Array, Levels] | None = None
 
@@ -88,12 +116,16 @@ class Target:
     def levels(self, values: Values, z: Array) -> Levels:
         """Return the levels. The last ones are kept, since a search over the dynamics alone does not move them."""
         if self.is_rescaled:
-            return self._rescaled(values, z)
+            return self._completed(self._rescaled(values, z), z)
         key = np.concatenate([np.zeros(0), *(values[block.name].ravel() for block in self.structure.blocks)])
         last = self._last
         if last is None or last[0] is not z or not np.array_equal(last[1], key):
-            last = self._last = z, key, self._of_series(values, z)
+            last = self._last = z, key, self._completed(self._of_series(values, z), z)
         return last[2]
+
+    def _completed(self, levels: Levels, z: Array) -> Levels:
+        gaps = self.setup.gaps
+        return replace(levels, completion=Completion(levels.matrices[STATE], z, gaps)) if gaps else levels
 
     def carried(self, levels: Levels) -> dict[str, Array]:
         """Return the sample moments among the levels."""
@@ -105,6 +137,8 @@ class Target:
             return Levels(np.array([level, level, negatives]), lambda slopes, grads, wanted: None)
         formed = _moments(x, centered=True) if self.centered else self.structure.form(values, x)
         level, is_asymmetric = formed.matrix, self.motion.is_asymmetric
+        if is_asymmetric and self.is_sample and self.setup.gaps:
+            return _with_completed_negatives(formed, Completion(level, x, self.setup.gaps))
         sampled = _moments(np.minimum(x, 0), self.centered) if is_asymmetric and self.is_sample else None
         negatives = sampled.matrix if sampled else expected_negatives(level) if is_asymmetric else level
 
@@ -121,7 +155,10 @@ class Target:
     def _rescaled(self, values: Values, z: Array) -> Levels:
         """Take the moments of the series that drives the corrected recursion, as Aielli's estimator does."""
         coefs = self.motion.diagonal_coefs(values)
-        diagonals = own_diagonals(coefs, z)
+        # In a gap, shocks of alternating sign and unit size give each source its expectation on average.
+        gaps = self.setup.gaps
+        driver = np.where(gaps.missing, (-1.0) ** np.arange(len(z))[:, None], z) if gaps else z
+        diagonals = own_diagonals(coefs, driver)
         if not (np.isfinite(diagonals) & (diagonals > 0)).all():
             raise InfeasibleError("The diagonal of the correlation recursion is not positive. Lower its persistence.")
         roots = np.sqrt(diagonals)
@@ -131,7 +168,7 @@ class Target:
             g_x = inner.backward(slopes, grads, True)
             assert g_x is not None
             g_z = g_x * roots
-            g_coefs = own_diagonals_back(coefs, z, diagonals, g_x * z / (2 * roots), g_z)
+            g_coefs = own_diagonals_back(coefs, driver, diagonals, g_x * z / (2 * roots), g_z)
             self.motion.diagonal_coefs_back(values, g_coefs, grads)
             return g_z
 

@@ -76,7 +76,12 @@ class Density:
         self.weight = np.zeros(len(shocks)) + rule.weight
         self.used = np.arange(len(shocks))[::-1] % every == 0
         self.log_det = np.zeros(len(shocks))
+        self.missing: Array | None = None
         self.whitened, self.g_shocks = np.zeros(shocks.shape), np.zeros(shocks.shape)
+
+    def leave_out(self, missing: Array) -> None:
+        """Make these the densities of the shocks that are not `missing`."""
+        self.missing, self.shocks = missing, np.where(missing, 0.0, self.shocks)
 
     @cached_property
     def _work(self) -> Array:
@@ -90,10 +95,22 @@ class Density:
     def __call__(self, start: int, matrices: Array, g_matrices: Array = NO_GRADIENT) -> None:
         """Take in the matrices of the dates from `start` on."""
         rows = np.flatnonzero(self.used[start : start + len(matrices)])
-        dates, n = start + rows, matrices.shape[1]
+        if self.missing is None or not (missing := self.missing[start + rows]).any():
+            self._take(start + rows, rows, matrices, g_matrices)
+            return
+        # An uncorrelated asset of unit variance and without a shock adds nothing to a density.
+        masked = _cleared(matrices[rows], missing)
+        np.einsum("tii->ti", masked)[missing] = 1.0
+        g_masked = np.zeros_like(masked) if len(g_matrices) else NO_GRADIENT
+        self._take(start + rows, np.arange(len(rows)), masked, g_masked)
+        if len(g_matrices):
+            g_matrices[rows] += _cleared(g_masked, missing)
+
+    def _take(self, dates: Array, rows: Array, matrices: Array, g_matrices: Array) -> None:
+        n = matrices.shape[1]
         if n > MOST_IN_LANES or len(rows) <= (n >= _LAPACK_PAYS):
-            for row in rows:
-                self._factorise(start + int(row), matrices[row], g_matrices[row] if len(g_matrices) else None)
+            for date, row in zip(dates, rows, strict=True):
+                self._factorise(int(date), matrices[row], g_matrices[row] if len(g_matrices) else None)
             return
         shocks, weight = self.shocks[dates], self.weight[dates]
         log_det, whitened, g_shocks = np.empty(len(rows)), np.empty_like(shocks), np.zeros_like(shocks)
@@ -130,6 +147,11 @@ class Density:
         for start, matrices in recursion.chunks(driver):
             self(start, matrices)
         return self
+
+
+def _cleared(matrices: Array, missing: Array) -> Array:
+    matrices[missing] = matrices.swapaxes(1, 2)[missing] = 0.0
+    return matrices
 
 
 def cholesky(matrices: Array, what: str, where: str) -> Array:

@@ -1,7 +1,7 @@
 """The matrix recursion at given coefficients: its passes over a sample, and its steps beyond it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import isqrt
 from typing import Protocol
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from strucvol._typing import Array
+from strucvol.engines.matrix.remainders import Remainders
 from strucvol.exceptions import StrucvolError
 from strucvol.kernels import matrix as kernels
 from strucvol.kernels.matrix import ELEMENTWISE, SHOCK, STATE, Plan
@@ -48,6 +49,7 @@ class Slopes:
     intercept: Array
     before: Array
     driver: Array
+    remainders: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Shocks(Protocol):
@@ -75,6 +77,8 @@ class Recursion:
         Whether the first X is ``before[STATE]`` itself.
     rescale : bool
         Whether the driver is multiplied by the root of X's diagonal, as in the corrected DCC.
+    remainders : Remainders, optional
+        What gaps add to the driver's outer products, and by half to those of its negative part. They are not rescaled.
     """
 
     terms: Sequence[MatrixTerm]
@@ -84,6 +88,7 @@ class Recursion:
     first_is_given: bool = True
     rescale: bool = False
     shocks: Shocks | None = None
+    remainders: Remainders | None = None
 
     @property
     def n(self) -> int:
@@ -94,6 +99,17 @@ class Recursion:
     def depth(self) -> int:
         """The longest lag."""
         return max((term.lag for term in self.terms), default=1)
+
+    @property
+    def _held(self) -> int:
+        """How many of the sources are held as matrices."""
+        if self.remainders:
+            return 1 + max([SHOCK, *(term.source for term in self.terms)])
+        return 1 if self.shocks is None else 2
+
+    def blank_remainders(self) -> Array:
+        """Return zeros for the gradient in the remainders' blocks."""
+        return np.zeros(len(self.remainders.blocks) if self.remainders else 0)
 
     def _plan(self) -> Plan:
         tables: list[float | Array] = []
@@ -121,16 +137,22 @@ class Recursion:
         if checkpointed:  # beyond the root of the dates, longer chunks cost more memory than they save
             dates = max(dates, min(nobs * depth * size // _CHECKPOINT_ENTRIES + 1, isqrt(nobs * depth // 2)))
         dates = min(-(-dates // WIDTH) * WIDTH, nobs)
-        return np.zeros((1 if self.shocks is None else 2, depth + dates, self.n, self.n))
+        return np.zeros((self._held, depth + dates, self.n, self.n))
 
     def _advance(self, arguments: tuple, driver: Array, tape: Array, vectors: Array, start: int) -> int:
         depth = self.depth
         stop = min(start + tape.shape[1] - depth, len(driver))
         if self.shocks is not None:
             self.shocks.fill(driver, start - depth, tape[SHOCK, : depth + stop - start])
+        if self.remainders:
+            tape[SHOCK:] = 0.0
+            for source in range(SHOCK, len(tape)):
+                self.remainders.add(start - depth, np.full(depth + stop - start, EXPECTED_SHARE[source]), tape[source])
         plan, weights, intercept, before = arguments
-        given, rescale = self.first_is_given, self.rescale
-        kernels.advance(plan, weights, intercept, before, given, driver, rescale, tape, vectors, depth, start, stop)
+        given, rescale, adds = self.first_is_given, self.rescale, self.remainders is not None
+        kernels.advance(
+            plan, weights, intercept, before, given, driver, rescale, tape, vectors, depth, start, stop, adds
+        )
         return stop - start
 
     def _sweep(self, driver: Array, tape: Array, vectors: Array) -> Iterator[tuple[int, int]]:
@@ -161,7 +183,7 @@ class Recursion:
         plan, weights, _, before = arguments
         g_plan = Plan(plan.terms, *(np.zeros_like(array) for array in plan[1:]))
         g_intercept, g_before, g_driver = np.zeros((self.n, self.n)), np.zeros_like(before), np.zeros_like(driver)
-        g_tape, g_vectors = np.zeros_like(tape), np.zeros_like(vectors)
+        g_tape, g_vectors, g_blocks = np.zeros_like(tape), np.zeros_like(vectors), self.blank_remainders()
         while checkpoints:
             start, count, state = checkpoints.pop()
             if start + count < len(driver):
@@ -172,8 +194,12 @@ class Recursion:
             visit(start, tape[STATE, depth : depth + count], g_tape[STATE, depth : depth + count])
             kernels.retreat(
                 plan, weights, before, self.first_is_given, self.rescale, tape, vectors, depth, start, start + count,
-                g_plan, g_intercept, g_before, g_tape, g_vectors,
+                g_plan, g_intercept, g_before, g_tape, g_vectors, self.remainders is not None,
             )  # fmt: skip
+            if self.remainders:
+                for source in range(SHOCK, len(tape)):
+                    shares = np.full(depth + count, EXPECTED_SHARE[source])
+                    self.remainders.back(start - depth, shares, g_tape[source], g_blocks)
             if self.shocks is not None:
                 self.shocks.back(driver, start - depth, g_tape[SHOCK, : depth + count], g_driver)
         slopes = [
@@ -182,7 +208,7 @@ class Recursion:
             else (g_plan.scalars[k] if table < 0 else g_plan.tables[table])
             for k, (_, _, kind, table, first, last, _) in enumerate(plan.terms)
         ]
-        return Slopes(slopes, g_intercept, g_before, g_driver + g_vectors[0])
+        return Slopes(slopes, g_intercept, g_before, g_driver + g_vectors[0], g_blocks)
 
     def _at_rest(self, levels: Array) -> "Recursion":
         return Recursion(self.terms, self.weights, np.zeros((self.n, self.n)), levels, first_is_given=False)
@@ -201,7 +227,7 @@ class Recursion:
 
     def cursor(self, driver: Array | None, paths: int = 1, expected: bool = False) -> "Cursor":
         """Stand at the end of a sample, or without one at ``before``. `expected` makes every source a matrix."""
-        depth, count = self.depth, 3 if expected else 1 if self.shocks is None else 2
+        depth, count = self.depth, 3 if expected else self._held
         matrices, vectors = np.zeros((count, depth + 1, self.n, self.n)), np.zeros((2, depth + 1, self.n))
         nobs = 0 if driver is None else len(driver)
         if driver is not None:
@@ -265,6 +291,8 @@ class Cursor:
         if driver is not None:
             shock = driver * np.sqrt(np.einsum("pii->pi", self.matrices[:, STATE, -1])) if self._rescale else driver
             self.vectors[:, 0, -1], self.vectors[:, 1, -1] = shock, np.minimum(shock, 0)
+            last = self.vectors[:, len(matrices) : self.matrices.shape[1] - SHOCK, -1]
+            self.matrices[:, SHOCK + len(matrices) :, -1] = last[..., None] * last[..., None, :]
         for source, matrix in enumerate(matrices, start=SHOCK):
             self.matrices[:, source, -1] = matrix
         self.matrices[:, :, :-1], self.vectors[:, :, :-1] = self.matrices[:, :, 1:], self.vectors[:, :, 1:]

@@ -7,7 +7,7 @@ from scipy.linalg import blas
 
 from strucvol._typing import Array
 from strucvol.engines.matrix.density import MOST_IN_LANES
-from strucvol.engines.matrix.recursion import Recursion, Slopes, Visitor
+from strucvol.engines.matrix.recursion import EXPECTED_SHARE, Recursion, Slopes, Visitor
 from strucvol.kernels.matrix import ELEMENTWISE, NEGATIVE, SHOCK, STATE
 from strucvol.kernels.matrix_lanes import WIDTH
 
@@ -33,6 +33,7 @@ class Strides:
         for term in recursion.terms:
             self.coefs[term.source] += term.coef
         self.sources = sorted({SHOCK} | {term.source for term in recursion.terms} - {STATE})
+        self._reaction = self.coefs[SHOCK:] @ EXPECTED_SHARE[SHOCK:]
 
     def _pieces(self, driver: Array, start: int, stop: int) -> tuple[Array, Array, Array]:
         """Return the sources' rows, newest first, their weights, and the powers of b up to the stride's length."""
@@ -45,6 +46,8 @@ class Strides:
             vectors, weights, powers = self._pieces(driver, start, stop)
             blas.dgemm(1.0, vectors.T, (weights * vectors).T, powers[-1], state.T, trans_b=True, overwrite_c=True)
             _add(powers[:-1].sum(), self.recursion.intercept, state)
+            if remainders := self.recursion.remainders:
+                remainders.add(start, self._reaction * powers[-2::-1], state[None])
 
     def _fill(self, tape: Array, driver: Array, first: int) -> int:
         """Follow ``tape[0]`` with the matrices from a position on, and return their number."""
@@ -67,6 +70,7 @@ class Strides:
         before, shape = self.recursion.before, self.recursion.intercept.shape
         checkpoints = [before[STATE], *(states[-1].copy() for _, states in self.chunks(driver))][:-1]
         slopes = Slopes([], np.zeros(shape), np.zeros(before.shape), np.zeros(driver.shape))
+        slopes.remainders = self.recursion.blank_remainders()
         tape, g_tape, g_coefs = np.empty((self.length + 1, *shape)), np.empty((self.length, *shape)), np.zeros(3)
         while checkpoints:
             tape[0], g_tape[:] = checkpoints.pop(), 0.0
@@ -87,6 +91,9 @@ class Strides:
         rises = np.append(0.0, np.arange(1, len(powers)) * powers[:-1])
         pulls = vectors @ g
         forms = np.einsum("ti,ti->t", pulls, vectors).reshape(len(self.sources), -1)
+        if remainders := self.recursion.remainders:
+            more = remainders.back(start, self._reaction * powers[-2::-1], g[None], slopes.remainders)
+            forms += np.outer(EXPECTED_SHARE[self.sources], more[::-1])
         g_coefs[self.sources] = forms @ powers[:-1]
         g_coefs[STATE] = self.coefs[self.sources] @ forms @ rises[:-1]
         g_coefs[STATE] += rises[-1] * np.vdot(g, earlier) + rises[:-1].sum() * np.vdot(g, self.recursion.intercept)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from strucvol.tests.conformance import dense
+from strucvol.tests.conformance import cases_ccc, dense, dense_dcc
 
 
 def residuals(returns, mean_params):
@@ -60,3 +60,33 @@ def sample_correlation(z):
     half = n / (n + counts.diagonal().min()) / 2
     guess = unit(vectors @ np.diag((half + values + np.hypot(values - half, half)) / 2) @ vectors.T)
     return unit(sum(np.outer(mean, mean) + cov for mean, cov in (given_the_rest(row, guess) for row in z)))
+
+
+def moving_correlations(formula, options, assets, params, z):
+    """DCC, in which a date's products are replaced by their expectation given its observed shocks."""
+    maps = [
+        [dense_dcc.linear_map(params, f"corr_{name}{lag}", assets, options) for name in ("arch", "asym", "garch")]
+        for lag in ("", "2")
+    ]
+
+    def products(row, matrix, roots=1.0):
+        mean, cov = given_the_rest(row, matrix)
+        down = np.minimum(mean * roots, 0)
+        return np.array([np.outer(mean * roots, mean * roots) + cov, np.outer(down, down) + cov / 2])
+
+    if formula is None:
+        x, n = z, z.shape[1]
+        if options.get("corrected"):
+            filled = np.where(np.isnan(z), (-1.0) ** np.arange(len(z))[:, None], z)
+            x = z * np.sqrt(np.einsum("tii->ti", dense_dcc.states(filled, np.eye(n), np.eye(n) / 2, maps, True)[0]))
+        target = sample_correlation(x)
+        negatives = np.mean([products(row, target)[1] for row in x], axis=0)
+    else:
+        target = cases_ccc.correlation(formula, params, "spatial", assets).clip(-1, 1)
+        negatives = (target * (np.pi / 2 + np.arcsin(target)) + np.sqrt(1 - target**2)) / (2 * np.pi)
+    levels = np.array([target, negatives, target])
+    past = [levels] * 2
+    for row in z:
+        q = target + sum(f(x) for k in (0, 1) for f, x in zip(maps[k], past[-1 - k] - levels, strict=True))
+        past.append(np.array([*products(row, target, np.sqrt(np.diag(q)) if options.get("corrected") else 1.0), q]))
+    return np.array([unit(sources[2]) for sources in past[2:]])

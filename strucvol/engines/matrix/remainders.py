@@ -1,0 +1,34 @@
+"""What a missing shock adds to a recursion beyond the outer product of its conditional mean."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.kernels.gaps import Patterns, add_blocks, add_blocks_back
+
+
+@dataclass(frozen=True, eq=False)
+class Remainders:
+    """The conditional covariance of each date's missing shocks, as the flat `blocks` of a completion.
+
+    `positions` gives each asset's row in the recursion, or -1. `out` has one matrix for each date, or one for all.
+    """
+
+    patterns: Patterns
+    blocks: Array
+    positions: Array
+
+    def among(self, members: Array) -> "Remainders":
+        """Return those of a recursion on some of the assets."""
+        positions = np.full(len(self.positions), -1)
+        positions[members] = np.arange(len(members))
+        return replace(self, positions=positions)
+
+    def add(self, first: int, weights: Array, out: Array) -> None:
+        """Add the weighted remainders of the dates from `first` on, which may be negative."""
+        add_blocks(self.patterns, self.blocks, self.positions, first, weights, out)
+
+    def back(self, first: int, weights: Array, g_out: Array, g_blocks: Array) -> Array:
+        """Add to the gradient in the blocks, and return that in the weights."""
+        return add_blocks_back(self.patterns, self.blocks, self.positions, first, weights, g_out, g_blocks)
