@@ -36,11 +36,12 @@ def compare(task: str, returns: pd.DataFrame, errors: bool) -> None:
 
 
 def main() -> None:
+    # First, since a child process inherits the peak memory of its parent.
+    report_memory("Structured DCC, 346 stocks: fit, every matrix, forecast", LARGE)
     compare("DCC with errors, 20 stocks", dcc_panel(20)[0], errors=True)
     compare("Full-likelihood DCC, 100 stocks", dcc_panel(100)[0], errors=False)
     # Here multiarch 0.2.0 gives up at its start values, so this ratio is against a fit that never began.
     compare("The same on the last 2,500 days", load("sp500")[0].iloc[-2500:, :100], errors=False)
-    report_memory("Structured DCC, 346 stocks: fit, every matrix, forecast", LARGE)
 
 
 if __name__ == "__main__":
