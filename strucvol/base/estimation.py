@@ -126,7 +126,11 @@ def _search(stage: Likelihood, known: Array, start: Array | None, maxiter: int, 
     free = np.isnan(known)
     points = stage.starts(known) if start is None else [start]
     # Polishing a large model is wasted if an escape follows.
-    rough = _ROUGH_GAIN * free.sum() if len(points) == 1 and free.sum() > _MANY_PARAMETERS else 0.0
+    rough = (
+        _ROUGH_GAIN * free.sum()
+        if stage.has_cheap_metric and len(points) == 1 and free.sum() > _MANY_PARAMETERS
+        else 0.0
+    )
     optima, failure = [], None
     for point in points:
         try:

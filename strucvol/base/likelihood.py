@@ -144,6 +144,8 @@ class Likelihood(ABC):
         Remarks on the specification.
     moment_count : int
         Quantities estimated by sample moments, which count in information criteria but are not in the layout.
+    has_cheap_metric : bool
+        Whether a large model gains from a first, rough climb, which renews the metric every few steps.
     """
 
     setup: Setup
@@ -151,6 +153,7 @@ class Likelihood(ABC):
     label: str = ""
     notes: Sequence[str] = ()
     moment_count: int = 0
+    has_cheap_metric: bool = True
 
     @abstractmethod
     def loglikeobs(self, params: Array) -> Array:

@@ -85,7 +85,8 @@ class CovarianceResults(Results):
         """Test the null of no spillovers, that each covariance depends on its own past only.
 
         A model with spillovers is fitted again without them, with the same intercept, and tested against its own. One
-        without is tested against ``"market"`` in the first lags of ``arch`` and ``garch``. `kind` is as in `lm_test`.
+        without is tested against ``"market:by(asset)"`` in the first lags of ``arch`` and ``garch``, since one shared
+        coefficient is nearly blind to a spillover in one direction. `kind` is as in `lm_test`.
         """
         return spillover_effects(self, kind, "each covariance depends on its own past only")
 
@@ -169,4 +170,4 @@ class CovarianceModel(VolatilityModel):
                 "Test in the diagonal model."
             )
         widened = {"arch", "garch"} & set(self._likelihood.dynamics.lags)
-        return spillover_hypotheses(written_lags(self._options), widened, self._OWN_OF_FULL)
+        return spillover_hypotheses(written_lags(self._options), widened, self._OWN_OF_FULL, per_asset=True)

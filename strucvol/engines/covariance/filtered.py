@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from strucvol.engines.covariance.likelihood import CovarianceLikelihood
 
 _COLLAPSE = 1e-3  # of an asset's variance given the others, as a share of its usual value
+_NOTICEABLE = 4  # standard errors of one correlation
 
 
 def _in_units(unit: Array, states: Array) -> Array:
@@ -128,6 +129,15 @@ class FilteredCovariances(Filtered):
                     f"The intercept is on the edge of positive definiteness in {flat} direction{'s' * (flat > 1)}. "
                     "Errors and tests take that as given."
                 )
+        if len(cov) > 1 and all(term.kind == ELEMENTWISE for term in self.recursion.terms):
+            findings.notes.append("This model excludes spillovers: each covariance depends on its own past only.")
+        deviations, apart = np.sqrt(np.diag(cov)), self.recursion.intercept == 0
+        corr = (cov / np.outer(deviations, deviations))[apart]
+        if corr.size and abs(corr.mean()) > _NOTICEABLE / np.sqrt(len(self.resid)):
+            findings.notes.append(
+                f"The intercept is zero for {corr.size // 2:,} pairs of assets, whose residuals have a mean "
+                f"correlation of {corr.mean():.2f}. Add 'market' to the formula."
+            )
         if self._persistence >= 1:
             findings.problems.append(
                 f"The persistence is {self._persistence:.6f}, so forecasts grow without limit. Use "

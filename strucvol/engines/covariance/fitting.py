@@ -15,6 +15,7 @@ from strucvol.engines.covariance.wall import STIFFNESSES, Wall
 from strucvol.exceptions import InfeasibleError
 
 _ROUGH_GAIN = 1e-3
+_TRIAL_STEPS, _TRIAL_GAIN = 24, 0.5
 
 
 def estimate(
@@ -50,19 +51,26 @@ def _factor_start(
     easier = TargetedLikelihood(likelihood.setup, loose, likelihood.presample)
     values = likelihood.layout.values(point)
     resid = likelihood.build(values)[1]
-    free, ends = np.ones(easier.layout.size, bool), []
-    for portfolios in loose.portfolios(resid.T @ resid / len(resid)):
-        ends.append(_approach_wall(easier, easier.layout.nearest(values | portfolios), free, maxiter // 2))
-    end, spent = max(ends, key=lambda outcome: easier.loglikeobs(outcome[0]).sum())
+    free, soft = np.ones(easier.layout.size, bool), _behind(easier, STIFFNESSES[0])
+    trials = [
+        climb(soft, easier.layout.nearest(values | portfolios), free, min(maxiter, _TRIAL_STEPS), _TRIAL_GAIN)
+        for portfolios in loose.portfolios(resid.T @ resid / len(resid))
+    ]
+    best = max(trials, key=lambda trial: trial.value)
+    end, spent = _approach_wall(easier, best.x, free, (maxiter - best.iterations) // 2)
     values = easier.layout.values(end)
     values |= likelihood.intercept.start(easier.build(values)[0].intercept) | tight.packed(loose.vectors(values))
-    return likelihood.layout.nearest(values), spent
+    return likelihood.layout.nearest(values), best.iterations + spent
+
+
+def _behind(likelihood: TargetedLikelihood, stiffness: float) -> TargetedLikelihood:
+    return likelihood.behind(Wall(stiffness * likelihood.setup.nobs, is_strict=False))
 
 
 def _approach_wall(likelihood: TargetedLikelihood, point: Array, free: Array, maxiter: int) -> tuple[Array, int]:
     point, spent = point.copy(), 0
     for stiffness in STIFFNESSES:
-        easier = likelihood.behind(Wall(stiffness * likelihood.setup.nobs, is_strict=False))
+        easier = _behind(likelihood, stiffness)
         optimum = climb(easier, point, free, maxiter - spent, _ROUGH_GAIN)
         point[free], spent = optimum.x, spent + optimum.iterations
         if not easier.pressed(point):

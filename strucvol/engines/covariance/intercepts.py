@@ -9,7 +9,7 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
 from strucvol.base.parameters import Block, Layout, Values
 from strucvol.engines.correlation import sar_identification as identification
-from strucvol.engines.covariance.roots import Root
+from strucvol.engines.covariance.roots import Root, positive_part
 from strucvol.engines.variance.intercept import EstimatedIntercept
 from strucvol.exceptions import InfeasibleError, listing
 from strucvol.structure.design import Design, build_design
@@ -35,9 +35,13 @@ class Intercept(ABC):
     def start(self, matrix: Array) -> Values:
         """Return values whose C is near a positive definite matrix."""
 
-    def curvatures(self, slope: Array) -> Values:
-        """Return the curvature that the information lacks, by block."""
-        return {}
+    @abstractmethod
+    def directions(self, values: Values) -> tuple[Array, Array]:
+        """Return two arrays with a row for each value, in which C has the slope ``left right' + right left'``."""
+
+    def curvature(self, values: Values, slope: Array) -> Array | float:
+        """Return what the bend of C in its parameters adds to minus the Hessian, given the gradient in C."""
+        return 0.0
 
 
 class FreeIntercept(Intercept):
@@ -56,8 +60,12 @@ class FreeIntercept(Intercept):
     def start(self, matrix: Array) -> Values:
         return {self.root.name: self.root.entries(matrix * self.unit)}
 
-    def curvatures(self, slope: Array) -> Values:
-        return {self.root.name: self.root.curvature(slope / self.unit)}
+    def directions(self, values: Values) -> tuple[Array, Array]:
+        root, scale = self.root, np.sqrt(np.diag(self.unit))
+        return np.eye(len(scale))[root.rows] / scale, root.factor(values[root.name]).T[root.columns] / scale
+
+    def curvature(self, values: Values, slope: Array) -> Array:
+        return self.root.curvature(slope / self.unit)
 
 
 class SpatialIntercept(Intercept):
@@ -70,11 +78,15 @@ class SpatialIntercept(Intercept):
         self.notes = []
         if self.form:
             design, self.notes = identification.tie_pairs(design, setup.universe)
+            self.notes = [note.replace("constant correlation", "constant matrix") for note in self.notes]
             kept = self._identified(design)
             if not kept.all():
                 lost = [c.name for c, stays in zip(design.coefficients, kept, strict=True) if not stays]
-                design = identification.keep(design, kept, lost)
-                self.notes.append(f"Dropped {listing(lost)}: the intercept has too few entries to determine them.")
+                design = identification.average_out(design, kept, lost)
+                self.notes.append(
+                    f"Dropped {listing(lost)}: the intercept has too few entries to determine them. Each takes the "
+                    "mean of its term's other coefficients, if it has any."
+                )
         self.design = design
         self.blocks = [Block.of_design("spatial", design, typical=0.5), *self.omega.blocks]
 
@@ -115,6 +127,25 @@ class SpatialIntercept(Intercept):
         inner = mixing.T @ slope @ mixing
         spread = [np.einsum("ij,ij->i", (operator @ mixing) * omega, inner) for operator in self.design.operators]
         return {"spatial": 2 * np.reshape(spread, (-1, self.n)), "omega": inner.diagonal()[None] / self.omega.unit}
+
+    def directions(self, values: Values) -> tuple[Array, Array]:
+        mixing, matrix = self._pieces(values)[0], self.matrix(values)
+        right = [*(operator @ matrix for operator in self.design.operators), (mixing / 2 / self.omega.unit).T]
+        return np.tile(mixing.T, (len(right), 1)), np.vstack(right)
+
+    def curvature(self, values: Values, slope: Array) -> Array | float:
+        if not self.form:
+            return 0.0
+        mixing, omega = self._pieces(values)
+        inner = mixing.T @ slope @ mixing
+        reach = np.vstack([operator @ mixing for operator in self.design.operators])
+        assets = np.arange(len(reach)) % self.n
+        chained = ((reach * omega) @ inner)[:, assets] * reach[:, assets].T
+        spatial = chained + chained.T + (reach * omega) @ reach.T * inner[np.ix_(assets, assets)]
+        mixed = reach * inner[assets] / self.omega.unit
+        bend, loading = np.block([[spatial, mixed], [mixed.T, np.zeros_like(inner)]]), Layout(self.blocks).loading
+        size = np.outer(*[Layout(self.blocks).typical] * 2)
+        return positive_part(-2 * loading.T @ (loading.T @ bend).T, size)
 
     def start(self, matrix: Array) -> Values:
         """Give all the coefficients of S one value, whichever of a few fits best."""

@@ -1,10 +1,12 @@
 """The likelihood of a recursion on the covariance."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from tqdm.auto import tqdm
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
@@ -14,6 +16,7 @@ from strucvol.engines.covariance.dynamics import Dynamics
 from strucvol.engines.covariance.filtered import FilteredCovariances
 from strucvol.engines.covariance.intercepts import FreeIntercept, Intercept
 from strucvol.engines.covariance.levels import Tangent, levels, vech_matrix
+from strucvol.engines.covariance.row_information import row_information
 from strucvol.engines.matrix.density import Density, TailRule
 from strucvol.engines.matrix.information import information
 from strucvol.engines.matrix.paths import symmetric
@@ -21,9 +24,19 @@ from strucvol.engines.matrix.recursion import Recursion, Slopes
 from strucvol.exceptions import DataError, InfeasibleError, check_choice, listing
 from strucvol.inference.differences import jacobian, step_sizes
 from strucvol.inference.subspaces import definite_part
+from strucvol.kernels.threads import in_threads
 
 # The shares of the state, the shock and its negative part to start from.
-_STARTS = ((0.98, 0.012, 0.008), (0.95, 0.03, 0.02), (0.88, 0.06, 0.04), (0.6, 0.15, 0.08), (0.2, 0.002, 0.002))
+_STARTS = (
+    (0.9955, 0.003, 0.002),
+    (0.991, 0.006, 0.004),
+    (0.98, 0.012, 0.008),
+    (0.95, 0.03, 0.02),
+    (0.88, 0.06, 0.04),
+    (0.6, 0.15, 0.08),
+    (0.2, 0.002, 0.002),
+)
+_PROGRESS_DELAY = 5.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,8 @@ class Gradient:
 
 class CovarianceLikelihood(Likelihood):
     """``H[t] = C + dynamics`` for the residuals in standardised units."""
+
+    has_cheap_metric = False
 
     def __init__(self, setup: Setup, dynamics: Dynamics, intercept: Intercept, presample: str) -> None:
         check_choice("presample", presample, ("sample", "backcast", "lagged"))
@@ -130,19 +145,29 @@ class CovarianceLikelihood(Likelihood):
         gradient = self.gradient(params)
         return gradient.value, self.in_params(gradient.grads)
 
-    def _curvature(self, params: Array, free: Array) -> Array:
-        """Return the expected information, and what it lacks where a parameter's square or a root goes to zero."""
-        layout, gradient, values = self.layout, self.gradient(params), self.layout.values(params)
-        slices, total = layout.param_slices, np.zeros((layout.size,) * 2)
-        columns, nu = (
-            np.flatnonzero(free[: slices["nu"].start]),
-            float(values["nu"][0]) if values["nu"].size else np.inf,
-        )
-        if len(columns):
+    def _information(self, params: Array, free: Array, nu: float) -> Array:
+        """Return the expected information in all but nu: by rows where that serves, and otherwise by differences."""
+        layout, values = self.layout, self.layout.values(params)
+        total, left_over = np.zeros((layout.size,) * 2), layout.param_slices["nu"].start
+        if parts := self.dynamics.row_parts:
+            recursion, resid = self.build(values)
+            target, directions = self.target(resid), self.intercept.directions(values)
+            at_rest = None if target is None else levels(target)
+            by_value = row_information(parts, values, recursion, resid, directions, at_rest, nu)
+            loading = layout.loading[layout.value_slices["mean"].stop : layout.value_slices["nu"].start]
+            total, left_over = loading.T @ (loading.T @ by_value).T, layout.param_slices["mean"].stop
+        if len(columns := np.flatnonzero(free[:left_over])):
             steps = step_sizes(params, layout.typical) / 10
             total[np.ix_(columns, columns)] = information(
                 lambda x: self.build(layout.values(x)), params, steps, columns, nu
             )
+        return total
+
+    def _curvature(self, params: Array, free: Array) -> Array:
+        """Return the expected information, and what it lacks where a parameter's square or a root goes to zero."""
+        layout, gradient, values = self.layout, self.gradient(params), self.layout.values(params)
+        slices, nu = layout.param_slices, float(values["nu"][0]) if values["nu"].size else np.inf
+        total = self._information(params, free, nu)
         if np.isfinite(nu):
             bend = jacobian(
                 lambda x: self.setup.dist.gradient({"nu": x}, gradient.distance)["nu"], values["nu"], np.ones(1), [0]
@@ -150,12 +175,31 @@ class CovarianceLikelihood(Likelihood):
             total[-1, -1] = abs(bend[0, 0])
         by_block = [{name: x[own] for name, own in slices.items()} for x in (params, self.in_params(gradient.grads))]
         extra = self.dynamics.curvatures(values, by_block[0], by_block[1], gradient.slopes.terms)
-        for name, curvature in (extra | self.intercept.curvatures(gradient.slopes.intercept)).items():
+        for name, curvature in extra.items():
             total[slices[name], slices[name]] += curvature
+        own = slice(slices["mean"].stop, slices["mean"].stop + sum(len(b.coefficients) for b in self.intercept.blocks))
+        total[own, own] += self.intercept.curvature(values, gradient.slopes.intercept)
         return total[np.ix_(free, free)]
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         return sparse.csr_array(positive_definite(self._curvature(params, free), floor=1e-11))
+
+    def _differences(self, function: Callable[[Array], Array], params: Array, columns: Sequence[int] | Array) -> Array:
+        """Differentiate a pass over the sample in some parameters, which on many assets takes long."""
+        with tqdm(desc="Derivatives", total=len(columns), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
+
+            def slope(column: int) -> Array:
+                bar.update()
+                return jacobian(function, params, self.layout.typical, [column])
+
+            tasks = [partial(slope, column) for column in columns]
+            return np.hstack(in_threads(tasks, self.setup.nobs * self.setup.n**2))
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        return self._differences(self.loglikeobs, params, range(first, len(params)))
+
+    def hessian_columns(self, params: Array, columns: Sequence[int] | Array) -> Array:
+        return self._differences(lambda x: self.value_and_gradient(x)[1], params, columns)
 
     def starts(self, known: Array) -> list[Array]:
         """Return the best of a few points at which the model is scalar, with the sample's covariance as its mean."""

@@ -10,8 +10,9 @@ from strucvol.base.parameters import Block
 from strucvol.engines.covariance.roots import Root
 from strucvol.engines.matrix.effects import Effect, Quadratic, Vec
 from strucvol.engines.matrix.recursion import MatrixTerm
-from strucvol.kernels.matrix import BOTH, ELEMENTWISE, NEGATIVE
+from strucvol.kernels.matrix import BOTH, ELEMENTWISE, NEGATIVE, STATE
 from strucvol.structure.design import Coefficient, Design
+from strucvol.structure.formula import FULL
 
 
 class Part(Effect):
@@ -56,6 +57,8 @@ class QuadraticPart(Quadratic, Part):
     def __init__(self, name: str, source: int, lag: int, design: Design) -> None:
         super().__init__(name, source, lag, design)
         self.option, self.block = name, Block.of_design(name, design, typical=0.1)
+        is_full = any(FULL in term.factors for term in design.terms)
+        self.moves_rows = not is_full and (source != STATE or design.own_slot is not None)
 
     def start(self, share: float) -> Array:
         table, own = np.zeros(self.block.shape), self.design.own_slot
@@ -107,7 +110,8 @@ class DefinitePart(Part):
         return self.root.back(table, self.members.T @ next(slopes) @ self.members)
 
     def start(self, share: float) -> Array:
-        return self.root.entries(share * (0.995 + 0.005 * np.eye(self.members.shape[1])))
+        apart = 0.3 * (1 - share)  # off the edge, and by less where the memory is long
+        return self.root.entries(share * (1 - apart + apart * np.eye(self.members.shape[1])))
 
     def curvature(self, params: Array, gradient: Array, slopes: Iterator[Array]) -> Array:
         return self.root.curvature(self.members.T @ next(slopes) @ self.members)

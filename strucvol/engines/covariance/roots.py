@@ -11,6 +11,12 @@ from strucvol.structure.design import Coefficient
 LOWEST = 1e-4  # of a diagonal entry, as a share of its row's size
 
 
+def positive_part(matrix: Array, size: Array) -> Array:
+    """Drop the negative eigenvalues that a symmetric matrix has once `size` frees it of units."""
+    roots, vectors = np.linalg.eigh(matrix * size)
+    return (vectors * np.maximum(roots, 0)) @ vectors.T / size
+
+
 class Root:
     """``L L'``. L is triangular in the alphabetical order of the labels, so the order of the columns plays no part."""
 
@@ -23,14 +29,15 @@ class Root:
         self.lower = np.where(self.is_diagonal, LOWEST * sizes[self.rows], -np.inf)
         self.block = Block(name, coefficients, typical=0.1 * sizes[self.rows], lower=self.lower, neutral=np.nan)
 
-    def _factor(self, entries: Array) -> Array:
+    def factor(self, entries: Array) -> Array:
+        """Return L."""
         factor = np.zeros((len(self.order),) * 2)
         factor[self.rows, self.columns] = entries
         return factor
 
     def matrix(self, entries: Array) -> Array:
         """Return ``L L'``."""
-        factor = self._factor(entries)
+        factor = self.factor(entries)
         return factor @ factor.T
 
     def entries(self, matrix: Array) -> Array:
@@ -39,13 +46,11 @@ class Root:
 
     def back(self, entries: Array, slope: Array) -> Array:
         """Take a gradient in the matrix back to the parameters."""
-        return ((slope + slope.T) @ self._factor(entries))[self.rows, self.columns]
+        return ((slope + slope.T) @ self.factor(entries))[self.rows, self.columns]
 
     def curvature(self, slope: Array) -> Array:
         """Return what the squaring adds to minus the Hessian. At a singular maximum the information has none of it."""
-        size = np.outer(self.sizes, self.sizes)
-        roots, vectors = np.linalg.eigh(-(slope + slope.T) * size)
-        pull = (vectors * np.maximum(roots, 0)) @ vectors.T / size
+        pull = positive_part(-(slope + slope.T), np.outer(self.sizes, self.sizes))
         return pull[np.ix_(self.rows, self.rows)] * np.equal.outer(self.columns, self.columns)
 
     def reflected(self, entries: Array) -> Array | None:

@@ -25,6 +25,12 @@ class _Implied(Intercept):
 
     blocks = ()
 
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def directions(self, values: Values) -> tuple[Array, Array]:
+        return np.zeros((0, self.n)), np.zeros((0, self.n))
+
     def matrix(self, values: Values) -> Array:
         raise TypeError("A targeted intercept follows from the dynamics.")
 
@@ -39,7 +45,7 @@ class TargetedLikelihood(CovarianceLikelihood):
     """``C = target - dynamics(target)``, which must be positive definite. Only the stage has the wall's penalty."""
 
     def __init__(self, setup: Setup, dynamics: Dynamics, presample: str) -> None:
-        super().__init__(setup, dynamics, _Implied(), presample)
+        super().__init__(setup, dynamics, _Implied(setup.n), presample)
         self.moment_count, self.wall = setup.n * (setup.n + 1) // 2, Wall()
         self._second: dict[bytes, Array] = {}
 
@@ -105,7 +111,7 @@ class TargetedLikelihood(CovarianceLikelihood):
     def score_obs(self, params: Array, first: int = 0) -> Array:
         """Share the wall's push equally among the dates, so that the scores sum to the gradient."""
         smooth = self._smooth(params)
-        scores = Likelihood.score_obs(smooth, params, first)
+        scores = CovarianceLikelihood.score_obs(smooth, params, first)
         if smooth.wall.pressed and self.wall.stiffness:
             scores += smooth.value_and_gradient(params)[1][first:] / len(scores) - scores.mean(axis=0)
         return scores
@@ -119,7 +125,7 @@ class TargetedLikelihood(CovarianceLikelihood):
                 grads = smooth.gradient(x).grads
                 return np.append(self.in_params(grads), grads["target"])
 
-            self._second = {params.tobytes(): jacobian(both, params, self.layout.typical, range(len(params)))}
+            self._second = {params.tobytes(): self._differences(both, params, range(len(params)))}
         return self._second[params.tobytes()]
 
     def hessian(self, params: Array, first: int = 0) -> Array:

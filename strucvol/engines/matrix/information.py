@@ -64,9 +64,14 @@ def information(
         other, shocks = build(point + steps[column] * (np.arange(len(point)) == column))
         sampled(other, shocks, lambda rows, matrices: np.matmul(matrices, probes[rows], out=moved[rows]))
         slope[:] = ((moved - level)[..., 0] / np.sqrt(2) + (shocks - driver)[dates[used]]) / steps[column]
-    features, share = whiteners @ slopes.transpose(1, 2, 0), 1.0
+    return nobs / len(used) * gram(whiteners @ slopes.transpose(1, 2, 0), signs, nu)
+
+
+def gram(features: Array, signs: Array, nu: float) -> Array:
+    """Sum the information of some dates from each one's ``D_a z / sqrt(2)``: dates x assets x parameters."""
+    n, share = features.shape[1], 1.0
     if np.isfinite(nu):  # a t distribution says less of the overall size
-        features -= (1 - np.sqrt(nu / (nu + n))) / n * signs * (signs.swapaxes(1, 2) @ features)
+        features = features - (1 - np.sqrt(nu / (nu + n))) / n * signs * (signs.swapaxes(1, 2) @ features)
         share = (nu + n) / (nu + n + 2)
-    flat = features.reshape(-1, len(columns))
-    return share * nobs / len(used) * (flat.T @ flat)
+    flat = features.reshape(-1, features.shape[2])
+    return share * (flat.T @ flat)

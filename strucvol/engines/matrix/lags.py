@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from strucvol.engines.matrix.effects import SOURCES
-from strucvol.structure.formula import FULL, MARKET, Term, parse, unparse
+from strucvol.structure.formula import ASSET, FULL, MARKET, Term, parse, unparse
 
 
 class Lag(NamedTuple):
@@ -33,11 +33,11 @@ def written_lags(options: Mapping[str, Any], prefix: str = "") -> list[Lag]:
 
 
 def spillover_hypotheses(
-    lags: list[Lag], widened: Collection[str], own_of_full: str = "by(asset)"
+    lags: list[Lag], widened: Collection[str], own_of_full: str = "by(asset)", per_asset: bool = False
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options that remove the spillovers, none if there are none, and those of the alternative.
 
-    Without spillovers of its own, the alternative has the market in the lags that are `widened`.
+    Without spillovers of its own, the alternative has the market in the lags that are `widened`, perhaps `per_asset`.
     """
     own: dict[str, list[str]] = {}
     written: dict[str, list[str]] = {}
@@ -49,6 +49,8 @@ def spillover_hypotheses(
         kept = own_of_full if is_full else unparse([term for term in terms if not term.factors])
         own.setdefault(option, []).append(kept)
         written.setdefault(option, []).append(lag.formula)
-        market.setdefault(option, []).append(unparse(terms + [Term((MARKET,))] * (lag.name in widened)))
+        market.setdefault(option, []).append(
+            unparse(terms + [Term((MARKET,), (ASSET,) * per_asset)] * (lag.name in widened))
+        )
         has_spillovers |= any(term.factors for term in terms)
     return (own, written) if has_spillovers else ({}, market)
