@@ -30,6 +30,7 @@ from strucvol.models.auto import auto_model
 from strucvol.models.bekk import BEKK
 from strucvol.models.block_msv import BlockMSV
 from strucvol.models.ccc import CCC
+from strucvol.models.cholesky import CholeskyGARCH
 from strucvol.models.dcc import DCC
 from strucvol.models.deco import DECO
 from strucvol.models.ewma import EWMA
@@ -59,6 +60,7 @@ __all__ = [
     "VEC",
     "Backtest",
     "BlockMSV",
+    "CholeskyGARCH",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

@@ -150,6 +150,13 @@ class Autoregressive(PairwiseCorrelation):
         return _means(self.codes[adjacent], matrix[self.first, self.second][adjacent])
 
 
+def box_cox_gap(powers: Array, logs: Array) -> tuple[Array, Array]:
+    """Return ``f(high) - f(low)`` and its slope in the power, given the logarithms of low and high as two rows."""
+    # Written with hypergeometric functions, the transform and its slope are smooth through a power of zero.
+    gap = np.diff(logs * special.exprel(powers * logs), axis=0)[0]
+    return gap, np.diff(logs**2 * special.hyp1f1(2, 3, powers * logs) / 2, axis=0)[0]
+
+
 class BoxCox(PairwiseCorrelation):
     """``rho ** (f(high) - f(low))``, where f is the Box-Cox transform of the rank with a power for each distance."""
 
@@ -170,12 +177,10 @@ class BoxCox(PairwiseCorrelation):
         return powers
 
     def entries(self, params: Array) -> tuple[Array, sparse.csr_array]:
-        rho, x = params[self.codes], self._powers(params) * self.logs
+        rho = params[self.codes]
         if not (rho > 0).all():
             raise InfeasibleError("The base of a Box-Cox correlation must be positive.")
-        # Written with hypergeometric functions, the transform and its slope are smooth through a power of zero.
-        gap = np.diff(self.logs * special.exprel(x), axis=0)[0]
-        gap_slope = np.diff(self.logs**2 * special.hyp1f1(2, 3, x) / 2, axis=0)[0]
+        gap, gap_slope = box_cox_gap(self._powers(params), self.logs)
         entries, rows = rho**gap, np.arange(len(rho))
         slopes = np.append(entries * gap / rho, (entries * np.log(rho) * gap_slope)[self.bent])
         places = (np.append(rows, rows[self.bent]), np.append(self.codes, self.power_codes))

@@ -87,11 +87,11 @@ class Dynamics:
         self.presample = options["presample"]
         self.first_is_given = options["presample"] == "sample"
         decay = 0.94 ** np.arange(min(75, setup.nobs)) if options["presample"] == "backcast" else np.ones(setup.nobs)
-        self._start_weights, self.gaps = decay / decay.sum(), None
+        self.start_weights, self.gaps = decay / decay.sum(), None
         if setup.gaps:  # each asset starts up from its own first returns
             ranks = setup.gaps.observed.cumsum(axis=0) - 1
             weights = setup.gaps.filled(np.pad(decay, (0, setup.nobs))[ranks])
-            self._start_weights, self.gaps = weights / weights.sum(axis=0), setup.gaps.states
+            self.start_weights, self.gaps = weights / weights.sum(axis=0), setup.gaps.states
 
         self.intercept = make_intercept(self, options["intercept"], options.get("variance_exog"))
         if self.is_varying and self.is_targeted:
@@ -171,7 +171,7 @@ class Dynamics:
     def start_levels(self, shocks: Array, driver: Array) -> Array:
         """Return the levels before the sample: of the squared driver, and of the variance."""
         carried = self.setup.carried.get("start_levels")
-        return self._levels(self._start_weights, shocks, driver) if carried is None else carried
+        return self._levels(self.start_weights, shocks, driver) if carried is None else carried
 
     def per_asset_options(self) -> dict[str, Any]:
         """Return the options of the same equation with own terms only, all per asset."""
@@ -270,9 +270,9 @@ class Dynamics:
         if "start_levels" not in self.setup.carried:
             slopes = EXPECTED_SHARE[:, None] * g_history.sum(axis=1)
             if separate:
-                panels.weighted_squares_back(self._start_weights, run.driver, slopes[:VARIANCES].sum(axis=0), g_driver)
+                panels.weighted_squares_back(self.start_weights, run.driver, slopes[:VARIANCES].sum(axis=0), g_driver)
             slope = slopes[VARIANCES] if separate else slopes.sum(axis=0)
-            panels.weighted_squares_back(self._start_weights, run.shocks if origin is None else origin, slope, g_shocks)
+            panels.weighted_squares_back(self.start_weights, run.shocks if origin is None else origin, slope, g_shocks)
 
     def own_persistence(self, coefs: Array) -> Array:
         """Return the sum of each asset's own coefficients."""

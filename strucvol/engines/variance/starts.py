@@ -35,9 +35,9 @@ def _leading_rows(dynamics: Dynamics) -> dict[int, tuple[str, int]]:
 def _is_per_asset(dynamics: Dynamics) -> bool:
     """Tell whether every asset is free to have any GARCH(1, 1) of its own."""
     n, rows = dynamics.setup.n, _own_rows(dynamics)
-    if SQUARES not in rows or VARIANCES not in rows or dynamics.is_targeted:
-        return False
     loadings = {block.name: block.loading for block in dynamics.blocks}
+    if SQUARES not in rows or VARIANCES not in rows or "omega" not in loadings:
+        return False
     owners = [loadings[name][row * n : (row + 1) * n] for name, row in [("omega", 0), rows[SQUARES], rows[VARIANCES]]]
     return all(len(np.unique(loading.indices)) >= n for loading in owners)
 

@@ -1,0 +1,138 @@
+"""The order in which the assets are regressed on one another."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Setup
+from strucvol.engines.variance.starts import BASINS
+from strucvol.engines.variance.univariate import column_variances, fit_columns
+from strucvol.exceptions import DataError, StrucvolError, listing
+
+ORDER = "order"  # its key among the carried moments
+_MOST_EXHAUSTIVE = 8  # assets up to which every order is covered
+_WORTH_SWAPPING = 0.05
+
+
+def copied(tickers: Any) -> Any:
+    """Copy an ordered collection, so that later changes to it do not reach the model."""
+    return list(tickers) if isinstance(tickers, list | tuple | pd.Index | pd.Series | np.ndarray) else tickers
+
+
+def make_order(order: Any, setup: Setup, standardized: bool) -> Array:
+    """Look up the option ``order``: return the assets' positions among the columns, the first regressor first."""
+    if not isinstance(order, str):
+        return _positions(order, setup.universe.tickers, "order", whole=True)
+    if order not in ("variance", "search"):
+        raise StrucvolError(f"order={order!r} is not available. Use 'variance', 'search' or a list of all tickers.")
+    if ORDER in setup.carried:
+        return setup.carried[ORDER]
+    resid = setup.mean.held_resid
+    levels = np.einsum("ti,ti->i", resid, resid) / len(resid)
+    # Rounding keeps the last digits from breaking ties, as among series that were scaled to unit variance.
+    by_variance = np.lexsort((setup.universe.ties, np.round(np.log(levels / levels.max()), 10)))
+    if order == "variance":
+        return by_variance
+    series = (resid / np.sqrt(levels))[:, by_variance].copy()
+    check_regressions(series, setup.universe.tickers[by_variance])
+    if standardized:
+        first = np.ones(setup.n)
+        series /= np.sqrt(column_variances(fit_columns(series, series, first, BASINS[:1])[0], series, first)[:-1])
+    if setup.n <= _MOST_EXHAUSTIVE:
+        return by_variance[_best_of_all(series)]
+    searches = [_swap_neighbours(series, start) for start in (np.arange(setup.n), np.arange(setup.n)[::-1].copy())]
+    return by_variance[max(searches, key=lambda search: search[1])[0]]
+
+
+def regressed_rows(zero_rows: Any, tickers: pd.Index) -> Array:
+    """Look up the option ``zero_rows``: return which assets have a regression."""
+    listed = np.zeros(0, int) if zero_rows is None else _positions(zero_rows, tickers, "zero_rows", whole=False)
+    return ~np.isin(np.arange(len(tickers)), listed)
+
+
+def _positions(names: Any, tickers: pd.Index, option: str, whole: bool) -> Array:
+    if not pd.api.types.is_list_like(names) or (whole and isinstance(names, set | frozenset | dict)):
+        raise StrucvolError(f"{option} must be a list of tickers, not {names!r}.")
+    names = list(names)
+    positions = tickers.get_indexer(names)
+    if (positions < 0).any():
+        unknown = listing(name for name, position in zip(names, positions, strict=True) if position < 0)
+        raise DataError(f"{option} names {unknown}, which is not among the tickers: {listing(tickers)}.")
+    counts = np.bincount(positions, minlength=len(tickers))
+    if whole and (counts != 1).any():
+        raise DataError(f"{option} must name every ticker once. Missing or repeated: {listing(tickers[counts != 1])}.")
+    return positions
+
+
+def check_regressions(series: Array, tickers: pd.Index) -> None:
+    """Refuse series of which one is explained completely by the earlier ones."""
+    nobs, n = series.shape
+    if nobs <= n:
+        raise DataError(
+            f"Regressions on up to {n - 1:,} assets need more dates than assets, not {nobs:,}. Add rows, or use a "
+            "structure such as 'banded(2)' or 'market' with order='variance'."
+        )
+    gram = series.T @ series
+    root, failed = linalg.lapack.dpotrf(gram, lower=True)
+    left = (root.diagonal() ** 2 / gram.diagonal())[: failed - 1 if failed else n]
+    if failed or left.min() < 1e-12:
+        culprit = tickers[int(np.append(left < 1e-12, True).argmax())]
+        raise DataError(f"The returns of {culprit} are a combination of other assets'. Drop that column.")
+
+
+def _garch_fits(innovations: Array) -> Array:
+    """Return each column's highest log-likelihood under GARCH(1, 1)."""
+    innovations = np.ascontiguousarray(innovations)
+    return fit_columns(innovations, innovations, (innovations**2).mean(axis=0), BASINS[:3])[1]
+
+
+def _best_of_all(series: Array) -> Array:
+    """An asset's innovations depend only on the set of those before it, so dynamic programming covers every order."""
+    n, gram = series.shape[1], series.T @ series
+    best: dict[tuple[int, ...], tuple[float, list[int]]] = {(): (0.0, [])}
+    for size in range(1, n + 1):
+        subsets = list(combinations(range(n), size))
+        # A column of the precision matrix gives that asset's residual on all the others.
+        precisions = (np.linalg.inv(gram[np.ix_(subset, subset)]) for subset in subsets)
+        columns = [series[:, s] @ (p / p.diagonal()) for s, p in zip(subsets, precisions, strict=True)]
+        for subset, fits in zip(subsets, _garch_fits(np.hstack(columns)).reshape(-1, size), strict=True):
+            earlier = [best[subset[:k] + subset[k + 1 :]] for k in range(size)]
+            best[subset] = max(
+                (value + fit, [*order, last]) for (value, order), fit, last in zip(earlier, fits, subset, strict=True)
+            )
+    return np.array(best[tuple(range(n))][1])
+
+
+def _swap_neighbours(series: Array, order: Array) -> tuple[Array, float]:
+    """Swap neighbours until no swap helps. A swap changes two innovations only, so many are tried at once."""
+    n, untried = len(order), np.ones(len(order) - 1, bool)
+    innovations = _innovations(series[:, order])[0]
+    fits = _garch_fits(innovations)
+    while untried.any():
+        for parity in (0, 1):
+            first = np.flatnonzero(untried & (np.arange(n - 1) % 2 == parity))
+            if not len(first):
+                continue
+            untried[first] = False
+            innovations, loadings = _innovations(series[:, order])
+            old = innovations[:, first]
+            promoted = innovations[:, first + 1] + loadings[first + 1, first] * old
+            demoted = old - promoted * (old * promoted).sum(axis=0) / (promoted**2).sum(axis=0)
+            rivals = _garch_fits(np.hstack([promoted, demoted])).reshape(2, -1)
+            better = rivals.sum(axis=0) > fits[first] + fits[first + 1] + _WORTH_SWAPPING
+            first = first[better]
+            order[first], order[first + 1] = order[first + 1], order[first]
+            fits[first], fits[first + 1] = rivals[:, better]
+            untried[first[first > 0] - 1] = untried[first[first < n - 2] + 1] = True
+    return order, float(fits.sum())
+
+
+def _innovations(series: Array) -> tuple[Array, Array]:
+    """Return each column's residuals on the earlier ones, and the unit triangle that mixes them back."""
+    root = np.linalg.cholesky(series.T @ series)
+    loadings = root / root.diagonal()
+    return series @ linalg.solve_triangular(loadings, np.eye(len(root)), lower=True).T, loadings

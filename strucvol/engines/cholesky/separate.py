@@ -1,0 +1,179 @@
+"""With free coefficients and a normal density, the likelihood is a sum of regressions that share no parameter."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.distributions import Normal
+from strucvol.base.estimation import region_of
+from strucvol.base.optimize import Optimum
+from strucvol.engines.cholesky.regression import Regression
+from strucvol.engines.variance.intercept import EstimatedIntercept
+from strucvol.engines.variance.starts import BASINS
+from strucvol.engines.variance.univariate import fit_columns
+from strucvol.kernels import buffers
+from strucvol.kernels.threads import in_threads
+from strucvol.kernels.univariate import column_loglikes
+
+if TYPE_CHECKING:
+    from strucvol.engines.cholesky.likelihood import CholeskyLikelihood
+
+Result = TypeVar("Result")
+
+_WORTH_MOVING = 0.01
+_NEW_SHOCKS = 0.01  # relative change in an asset's innovations that calls for a new search
+
+
+def garch_places(likelihood: "CholeskyLikelihood") -> Array | None:
+    """Return where each asset's own omega, alpha and beta lie among the parameters, with -1 for one that it lacks.
+
+    Return None unless those are all that the variances have.
+    """
+    dynamics, layout = likelihood.dynamics, likelihood.layout
+    places = {name: np.full(likelihood.setup.n, -1) for name in ("omega", "arch", "garch")}
+    if not isinstance(dynamics.intercept, EstimatedIntercept) or not dynamics.terms.is_own.all():
+        return None
+    for block in dynamics.blocks:
+        if block.coefficients:
+            loading = block.loading.tocoo()
+            if block.name not in places or loading.nnz != len(block.coefficients):
+                return None
+            places[block.name][loading.row] = layout.param_slices[block.name].start + loading.col
+    return np.array(list(places.values()))
+
+
+class OwnGarch:
+    """Start values and the search among basins, when each innovation has a GARCH(1, 1) of its own or none."""
+
+    def __init__(self, likelihood: "CholeskyLikelihood", places: Array) -> None:
+        assert isinstance(likelihood.dynamics.intercept, EstimatedIntercept)
+        self.likelihood, self.places = likelihood, places
+        self.units = np.vstack([likelihood.dynamics.intercept.unit, np.ones((2, places.shape[1]))])
+        self.moves = (places >= 0).all(axis=0)
+
+    def with_garch(self, params: Array, assets: Array, coefs: Array) -> Array:
+        """Return the parameters with some assets' omega, alpha and beta replaced."""
+        params, places = params.copy(), self.places[:, assets]
+        params[places[places >= 0]] = (coefs * self.units[:, assets])[places >= 0]
+        return params
+
+    def start(self, params: Array, shocks: Array) -> Array:
+        """Fill in the variances' parameters, given the innovations."""
+        level, lagged = (shocks**2).mean(axis=0), (self.places[1:] >= 0) * np.array([[0.1], [0.85]])
+        coefs = np.vstack([level * (1 - lagged.sum(axis=0)), lagged])
+        if self.moves.any():
+            picked = np.compress(self.moves, shocks, axis=1)
+            first = self.likelihood.dynamics.start_levels(shocks, shocks)[1, self.moves]
+            coefs[:, self.moves] = fit_columns(picked, picked, first, BASINS[:1], tolerance=0.3)[0]
+        return self.with_garch(params, np.arange(len(level)), coefs)
+
+    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
+        """Move each asset whose innovations another GARCH(1, 1) fits better to that one."""
+        likelihood = self.likelihood
+        here = likelihood.evaluate(likelihood.layout.values(params))
+        run, level = here.run, here.run.start_levels[1]
+        assets = self.moves & free[self.places].all(axis=0)
+        if searched is not None:
+            change = likelihood.run(likelihood.layout.values(searched))[1].shocks - run.shocks
+            assets &= np.einsum("ti,ti->i", change, change) > _NEW_SHOCKS**2 * len(change) * level
+        if not assets.any():
+            return None
+        # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
+        shocks = run.shocks * np.sqrt(likelihood.setup.dist.tail_weight(here.values, here.distance))[:, None]
+        current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+        driver = np.compress(assets, run.shocks, axis=1)
+        picked = driver if isinstance(likelihood.setup.dist, Normal) else np.compress(assets, shocks, axis=1)
+        coefs, rivals = fit_columns(driver, picked, run.variances[0, assets], BASINS, params[self.places[1:, assets]])
+        better = rivals > current[assets] + _WORTH_MOVING
+        return self.with_garch(params, np.flatnonzero(assets)[better], coefs[:, better]) if better.any() else None
+
+
+class SeparateRegressions:
+    """The maximum and the derivatives of the whole likelihood, one regression at a time."""
+
+    def __init__(self, likelihood: "CholeskyLikelihood", garch: OwnGarch) -> None:
+        self.likelihood, self.garch = likelihood, garch
+        self.series = likelihood.resid({})
+        block = likelihood.dynamics.blocks[0]
+        self._least_omega = np.broadcast_to(block.lower, likelihood.setup.n) / garch.units[0]
+        self._ends = np.searchsorted(likelihood.triangle.structure.rows, np.arange(likelihood.setup.n + 1))
+
+    def regression(self, asset: int) -> Regression:
+        """Return one asset's regression."""
+        columns = self.likelihood.triangle.structure.columns[self._ends[asset] : self._ends[asset + 1]]
+        regressors = np.take(self.series, columns, 1, buffers.empty(len(self.series), len(columns)), mode="clip")
+        dynamics, response = self.likelihood.dynamics, self.series[:, asset].copy()
+        return Regression(
+            response, regressors, dynamics.start_weights, dynamics.first_is_given, self._least_omega[asset]
+        )
+
+    def places(self, asset: int) -> tuple[Array, Array]:
+        """Return where a regression's parameters lie among the model's (-1 if not), and the latter's units."""
+        own = np.arange(self._ends[asset], self._ends[asset + 1])
+        return np.append(own, self.garch.places[:, asset]), np.append(np.ones(len(own)), self.garch.units[:, asset])
+
+    def own_params(self, params: Array, asset: int) -> Array:
+        """Return a regression's parameters."""
+        places, units = self.places(asset)
+        return np.where(places >= 0, params[places], 0.0) / units
+
+    def each(self, task: Callable[[int], Result], passes: int = 1) -> list[Result]:
+        """Run a task for every asset that has parameters. `passes` is its cost, as a multiple of that of one fit."""
+        work = passes * len(self.series) * (int(self._ends[-1]) + self.likelihood.setup.n) // 8
+        with buffers.recycling():
+            return in_threads([partial(task, int(asset)) for asset in np.flatnonzero(self.garch.places[0] >= 0)], work)
+
+    def climb(self, start: Array, free: Array, maxiter: int, tolerance: float) -> Optimum:
+        """Maximise every regression. The iterations are those of the slowest."""
+        region, params, unrest = region_of(self.likelihood), start.copy(), np.zeros(len(start))
+        params[free] = region.restrict(free, start).project(start[free])
+
+        def climb_one(asset: int) -> Optimum | None:
+            places, units = self.places(asset)
+            if not (own := (places >= 0) & free[places]).any():
+                return None
+            rough = tolerance / self.likelihood.setup.n
+            optimum = self.regression(asset).climb(self.own_params(params, asset), own, maxiter, rough)
+            params[places[own]], unrest[places[own]] = optimum.x * units[own], optimum.unrest
+            return optimum
+
+        optima = [optimum for optimum in self.each(climb_one) if optimum is not None]
+        params = np.where(free, region.snap(params), params)
+        slowest = max(optima, key=lambda optimum: optimum.iterations)
+        return replace(
+            slowest,
+            x=params[free],
+            value=float(self.likelihood.loglikeobs(params).sum()),
+            converged=all(optimum.converged for optimum in optima),
+            gain=sum(optimum.gain for optimum in optima),
+            unrest=unrest[free],
+        )
+
+    def score_obs(self, params: Array) -> Array:
+        """Return each date's gradient."""
+        scores = np.empty((len(self.series), len(params)))
+
+        def fill(asset: int) -> None:
+            regression, (places, units) = self.regression(asset), self.places(asset)
+            own = regression.score_obs(regression.at(self.own_params(params, asset))) / units
+            scores[:, places[places >= 0]] = own[:, places >= 0]
+
+        self.each(fill)
+        return scores
+
+    def hessian(self, params: Array) -> Array:
+        """Return the Hessian."""
+        matrix = np.zeros((len(params), len(params)))
+
+        def fill(asset: int) -> None:
+            regression, (places, units) = self.regression(asset), self.places(asset)
+            own = -regression.curvature(regression.at(self.own_params(params, asset))) / np.outer(units, units)
+            kept = places >= 0
+            matrix[np.ix_(places[kept], places[kept])] = own[np.ix_(kept, kept)]
+
+        self.each(fill)
+        return matrix

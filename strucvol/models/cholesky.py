@@ -1,0 +1,276 @@
+"""Cholesky GARCH: regressions on earlier assets, with GARCH innovations."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Seed
+from strucvol.base.estimation import Estimator, estimate
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.base.results import Results
+from strucvol.engines.cholesky.likelihood import CholeskyLikelihood, climb_stage
+from strucvol.engines.cholesky.ordering import check_regressions, copied, make_order
+from strucvol.engines.cholesky.sampler import sample_posterior
+from strucvol.engines.cholesky.standardized import StandardizedLikelihood
+from strucvol.engines.cholesky.triangle import Triangle, sample_loadings
+from strucvol.exceptions import ConvergenceWarning, StrucvolError, check_choice, check_count, collected_warnings, warn
+from strucvol.models._cholesky_results import CholeskyResults, Selection, regressogram
+from strucvol.models._posterior import Posterior
+
+_ONLY_STANDARDIZED = {"corr_arch": "1", "corr_garch": "1", "corr_asym": None, "corr_intercept": "by(asset)"}
+
+
+class CholeskyGARCH(VolatilityModel):
+    r"""Each asset is regressed on those before it in an order, and the innovations follow GARCH.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit.
+    formula : str, optional
+        The structure of the coefficients, by default ``"full"``. The patterns are ``banded(p)``, ``equal``,
+        ``toeplitz``, ``polynomial``, ``boxcox`` and ``tensor``. An ordinary term such as ``sector`` regresses on the
+        mean of the earlier neighbours.
+    order : {"variance", "search"} or list of tickers
+        The least variable asset first; the order of highest likelihood that a search finds; or your own.
+    form : {"ar", "ma"}
+        Whether the coefficients multiply the earlier assets, or their innovations.
+    on : {"returns", "standardized"}
+        Regress the residuals, or the residuals over their own GARCH deviations, which a first step estimates.
+    moving : bool
+        Let the coefficients move over time, driven by their scaled score.
+    zero_rows : list of tickers, optional
+        Assets that are not regressed on any other.
+    arch, garch, asym, intercept : str, optional
+        As in `SEARCH`, for the innovations or, with ``on="standardized"``, for the margins. The innovations' intercept
+        may also be ``"loglinear"``: their long-run variances then fall exponentially along the order.
+    corr_arch, corr_garch, corr_asym, corr_intercept : str, optional
+        The same for the innovations of standardised returns. These have little ARCH left, so by default they share
+        their dynamics.
+    assets, weights, mean, lags, exog, dist, presample, standardize, missing
+        As in `SEARCH`.
+
+    Notes
+    -----
+    .. math::
+
+        u_{jt} = \sum_{k<j} \phi_{jk} u_{kt} + \varepsilon_{jt}, \qquad
+        h_{jt} = \omega_j + \alpha_j \varepsilon_{j,t-1}^2 + \beta_j h_{j,t-1}
+
+    References
+    ----------
+    Dellaportas, P. and Pourahmadi, M. Large time-varying correlation matrices with applications to finance.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, _ = sv.datasets.simulated(6, 1000, rng=0)
+    >>> res = sv.CholeskyGARCH(returns).fit()
+    >>> res.converged, res.coefficients.shape
+    (True, (6, 6))
+    """
+
+    _results_class = CholeskyResults
+    _likelihood: CholeskyLikelihood | StandardizedLikelihood
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        order: str | Sequence[Any] = "variance",
+        form: str = "ar",
+        on: str = "returns",
+        moving: bool = False,
+        zero_rows: Sequence[Any] | None = None,
+        arch: str | Sequence[str] | None = "by(asset)",
+        garch: str | Sequence[str] | None = "by(asset)",
+        asym: str | Sequence[str] | None = None,
+        intercept: str = "by(asset)",
+        corr_arch: str | Sequence[str] | None = "1",
+        corr_garch: str | Sequence[str] | None = "1",
+        corr_asym: str | Sequence[str] | None = None,
+        corr_intercept: str = "by(asset)",
+        weights: Mapping[str, Any] | None = None,
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        presample: str = "sample",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        order, zero_rows = copied(order), copied(zero_rows)
+        super().__init__(returns, locals())
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        check_choice("on", options["on"], ("returns", "standardized"))
+        if not isinstance(options["moving"], bool | np.bool_):
+            raise StrucvolError(f"moving must be True or False, not {options['moving']!r}.")
+        if options["on"] == "standardized":
+            if options["intercept"] == "loglinear":
+                raise StrucvolError(
+                    "With on='standardized', intercept is the margins'. Use corr_intercept='loglinear'."
+                )
+            return StandardizedLikelihood(setup, options, make_order(options["order"], setup, standardized=True))
+        for name, default in _ONLY_STANDARDIZED.items():
+            if options[name] != default:
+                raise StrucvolError(f"{name} needs on='standardized'. On returns, use {name.removeprefix('corr_')}.")
+        return CholeskyLikelihood(setup, options, make_order(options["order"], setup, standardized=False))
+
+    @property
+    def _triangle(self) -> Triangle:
+        return self._likelihood.triangle
+
+    @property
+    def order(self) -> pd.Index:
+        """The tickers in the order of the regressions."""
+        return self.tickers[self._triangle.order]
+
+    def _fit(
+        self,
+        start_params: Any,
+        maxiter: int,
+        fixed: Mapping[str, float] | None,
+        cov_type: str,
+        joint_mean: bool,
+        estimator: Estimator = estimate,
+    ) -> Results:
+        return super()._fit(start_params, maxiter, fixed, cov_type, joint_mean, partial(estimate, climber=climb_stage))
+
+    def _description(self) -> dict[str, str]:
+        usual = _ONLY_STANDARDIZED if self._options["on"] == "returns" else {}
+        shown = {name: text for name, text in super()._description().items() if name not in usual}
+        if not isinstance(self._options["order"], str):
+            shown["order"] = "given"
+        if "zero_rows" in shown:
+            shown["zero_rows"] = f"{len(self._options['zero_rows'])} of {len(self.tickers)}"
+        return shown | ({"coefficients": "moving"} if self._options["moving"] else {})
+
+    def regressogram(self) -> pd.DataFrame:
+        """Return the least-squares coefficients of every asset on all earlier ones, whatever the formula.
+
+        Their pattern by ``lag`` or by ``row`` suggests a structure. With ``on="standardized"`` the margins are fitted.
+
+        Returns
+        -------
+        DataFrame
+            One row per pair of an ``asset`` and an earlier ``regressor``. ``row`` is the asset's place, from 1, and
+            ``lag`` is the subdiagonal. ``ar`` is the regression coefficient, ``ma`` the loading on the regressor's
+            innovation, and ``log_variance`` that of the asset's own innovation.
+        """
+        series, order = self._setup.mean.held_resid, self._triangle.order
+        if isinstance(self._likelihood, StandardizedLikelihood):
+            margins = self._likelihood.margins
+            params, reports = estimate(margins, None, np.full(margins.layout.size, np.nan), 1000)
+            if not reports[0].converged:
+                warn(reports[0].complaint(), ConvergenceWarning)
+            series = margins.filter(params).whitened()
+        check_regressions(series[:, order], self.order)
+        return regressogram(self._triangle, *sample_loadings(series.T @ series / len(series), order), self.tickers)
+
+    def select(self, over: str = "subdiagonals", criterion: str = "bic", *, most: int | None = None) -> Selection:
+        """Choose by AIC or BIC which free coefficients to keep.
+
+        Parameters
+        ----------
+        over : {"subdiagonals", "rows"}
+            Fit ``banded(p)`` for every p; or decide for each asset whether it needs its regression at all.
+        criterion : {"bic", "aic"}
+            What to minimise.
+        most : int, optional
+            The most subdiagonals to try, by default all.
+
+        Returns
+        -------
+        Selection
+            The chosen ``model``, and a ``table`` of the criteria. That of rows gives what each regression adds to them.
+        """
+        check_choice("over", over, ("subdiagonals", "rows"))
+        check_choice("criterion", criterion, ("bic", "aic"))
+        if over == "rows":
+            if most is not None:
+                raise StrucvolError("most limits the subdiagonals. Drop it, or use over='subdiagonals'.")
+            return self._select_rows(criterion)
+        if self._options["formula"] not in (None, "full"):
+            raise StrucvolError("Subdiagonals are chosen among free coefficients. Drop the model's formula.")
+        check_count("most", widest := len(self.tickers) - 1 if most is None else most, least=0)
+        rows = {}
+        for band in range(min(widest, len(self.tickers) - 1) + 1):
+            fit = self._variant(formula=f"banded({band})", moving=self._options["moving"] and band > 0)._quiet_fit()
+            rows[band] = {"params": fit.df_model, "llf": fit.llf, "aic": fit.aic, "bic": fit.bic}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("subdiagonals")
+        best = int(table[criterion].idxmin())
+        chosen = self._variant(formula=f"banded({best})", moving=self._options["moving"] and best > 0)
+        return Selection(chosen, table.assign(chosen=table.index == best))
+
+    def _variant(self, **changes: Any) -> "CholeskyGARCH":
+        """Return the model with other options. An order that took a search is passed on as a list."""
+        is_searched = isinstance(self._options["order"], str) and self._options["order"] == "search"
+        return self._derive(changes | ({"order": list(self.order)} if is_searched else {}))
+
+    def _quiet_fit(self) -> CholeskyResults:
+        """Fit a candidate. Only a failure to converge matters to the comparison."""
+        with collected_warnings() as messages:
+            fit = cast(CholeskyResults, self.fit())
+        if not fit.converged:
+            warn(f"The criteria of {self!r} are too high. {messages[0]}", ConvergenceWarning)
+        return fit
+
+    def _select_rows(self, criterion: str) -> Selection:
+        regressions: Any = getattr(self._likelihood, "inner", self._likelihood)
+        if regressions.separate is None:
+            raise StrucvolError(f"Rows are chosen one regression at a time. {_SEPARATE}")
+        fits = self._quiet_fit(), self._variant(zero_rows=list(self.tickers))._quiet_fit()
+        full, none = ((np.log(fit.innovation_variances) + fit.whitened_resid**2).sum() for fit in fits)
+        counts = pd.Series(np.bincount(self._triangle.structure.rows, minlength=len(self.tickers)), self.tickers)
+        table = pd.DataFrame({"params": counts, "llf": (none - full) / 2}).loc[self.order].query("params > 0")
+        for name, penalty in (("aic", 2), ("bic", np.log(self.nobs))):
+            table[name] = penalty * table["params"] - 2 * table["llf"]
+        table["chosen"] = table[criterion] < 0
+        zero_rows = [*(self._options["zero_rows"] or []), *table.index[~table["chosen"]]]
+        return Selection(self._variant(zero_rows=zero_rows or None), table)
+
+    def fit_bayes(self, draws: int = 2000, *, burn: int = 1000, chains: int = 4, rng: Seed = None) -> Posterior:
+        """Sample the posterior by Markov chain Monte Carlo, in two blocks for each regression.
+
+        The prior is flat in the coefficients, and in omega, alpha and beta where the variance is stationary. The mean
+        stays at its least-squares estimate.
+
+        Parameters
+        ----------
+        draws, burn : int
+            The sweeps that each chain keeps, and those before them, in which it tunes its proposals.
+        chains : int
+            The number of chains, which start far apart.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Posterior
+        """
+        for name, value, least in (("draws", draws, 20), ("burn", burn, 100), ("chains", chains, 1)):
+            check_count(name, value, least)
+        separate = getattr(self._likelihood, "separate", None)
+        if separate is None or not separate.garch.moves.all():
+            raise StrucvolError(
+                f"fit_bayes samples separate regressions with GARCH(1, 1) errors on returns. {_SEPARATE}"
+            )
+        mode = self.fit()
+        posterior = Posterior(
+            mode, sample_posterior(separate, mode._params, draws, burn, chains, np.random.default_rng(rng))
+        )
+        posterior._announce()
+        return posterior
+
+
+_SEPARATE = (
+    "That needs free coefficients ('full' or 'banded(p)'), form='ar', moving=False, dist='normal' and no asymmetry, "
+    "with 'by(asset)' for the innovations' arch, garch and intercept."
+)
