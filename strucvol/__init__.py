@@ -31,11 +31,14 @@ from strucvol.models.bekk import BEKK
 from strucvol.models.block_msv import BlockMSV
 from strucvol.models.ccc import CCC
 from strucvol.models.cholesky import CholeskyGARCH
+from strucvol.models.common_volatility import common_volatility_test
 from strucvol.models.dcc import DCC
 from strucvol.models.deco import DECO
 from strucvol.models.ewma import EWMA
+from strucvol.models.factor import FactorGARCH
 from strucvol.models.factor_msv import FactorMSV
 from strucvol.models.gogarch import GOGARCH
+from strucvol.models.implied import implied_orders
 from strucvol.models.layered import LayeredGARCH
 from strucvol.models.msv import MSV
 from strucvol.models.ogarch import OGARCH
@@ -65,6 +68,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DegenerateFitWarning",
+    "FactorGARCH",
     "FactorMSV",
     "Forecast",
     "FormulaError",
@@ -82,10 +86,12 @@ __all__ = [
     "Weights",
     "auto_model",
     "backtest",
+    "common_volatility_test",
     "compare",
     "datasets",
-    "load",
     "graphics",
+    "implied_orders",
+    "load",
     "read_assets",
     "read_returns",
     "to_returns",

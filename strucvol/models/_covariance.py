@@ -25,6 +25,7 @@ from strucvol.engines.matrix.limits import check_size
 from strucvol.exceptions import FormulaError, InferenceError, StrucvolError, listing
 from strucvol.inference.hypothesis import TestResult
 from strucvol.kernels.matrix import STATE
+from strucvol.models.implied import ImpliedGARCH, implied_garch
 from strucvol.structure.formula import FULL, Term, parse
 from strucvol.structure.universe import Universe
 
@@ -67,6 +68,22 @@ class CovarianceResults(Results):
         for name, place in dynamics.lags.items():
             tables[name] = pd.DataFrame(unit[:, None] * vech_matrix(filtered.recursion, *place) / unit, labels, labels)
         return tables
+
+    def implied_garch(self, tolerance: float = 1e-6) -> ImpliedGARCH:
+        """Return the weak GARCH model that each asset follows on its own under this model.
+
+        Parameters
+        ----------
+        tolerance : float
+            Roots that the two polynomials have in common, exactly or to about this share of the dynamics, cancel.
+            With 0 none does, and all assets have the same autoregressive polynomial.
+
+        Returns
+        -------
+        ImpliedGARCH
+            With ``ar``, ``ma``, ``arch``, ``garch``, ``omega``, ``orders`` and ``persistence``, by ticker.
+        """
+        return implied_garch(self, tolerance)
 
     def lm_test(self, formula: str | None = None, *, kind: str = "robust", **options: Any) -> TestResult:
         small, large = self.model._likelihood.dynamics, self.model._derive(options)._likelihood.dynamics

@@ -5,10 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from strucvol.base.likelihood import Setup
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.engines.correlation.two_step import TwoStepLikelihood
+from strucvol.engines.dynamic.fisher import FisherCorrelation
 from strucvol.engines.dynamic.motion import Motion
 from strucvol.engines.dynamic.moving import MovingCorrelation
 from strucvol.engines.dynamic.targets import Target
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.exceptions import check_choice
 from strucvol.models._moving import MovingModel
 
 
@@ -28,9 +32,10 @@ class DCC(MovingModel):
         Indexed by ticker, with the columns that the formulas use.
     corr_arch, corr_garch, corr_asym : str or list of str, optional
         Formulas for A, B and G. A list gives one per lag.
-    dynamics : {"vec", "hadamard", "quadratic"}
+    dynamics : {"vec", "hadamard", "quadratic", "fisher"}
         How a formula acts on a matrix X: each term W as ``W X W'``, entry by entry, or the formula's whole matrix A as
-        ``A X A'``.
+        ``A X A'``. With ``"fisher"`` there is no Q: the parameter of an ``equal(...)`` or ``ar1(...)`` pattern moves on
+        Fisher's z scale.
     pairs : {"both", "either"}
         With ``"either"``, a term of VEC dynamics acts as ``(W X + X W') / 2``.
     corrected : bool
@@ -99,6 +104,13 @@ class DCC(MovingModel):
         missing: str = "raise",
     ) -> None:
         super().__init__(returns, locals())
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        check_choice("dynamics", options["dynamics"], ("vec", "hadamard", "quadratic", "fisher"))
+        if options["dynamics"] != "fisher":
+            return super()._build(setup, options)
+        correlation = FisherCorrelation(setup, options)
+        return TwoStepLikelihood(setup, Dynamics(setup, options), correlation, options["margin_dist"])
 
     def _correlation(self, setup: Setup, options: Mapping[str, Any]) -> MovingCorrelation:
         motion = Motion(setup, options)

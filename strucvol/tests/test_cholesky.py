@@ -10,9 +10,9 @@ import strucvol as sv
 from strucvol.base.estimation import estimate
 from strucvol.engines.cholesky.ordering import _garch_fits, _innovations, _swap_neighbours
 from strucvol.inference import chains
-from strucvol.tests.conformance import test_conformance as conformance
 from strucvol.tests.conformance.case import sample
 from strucvol.tests.conformance.cases_cholesky import VARIANTS
+from strucvol.tests.conformance.variants import check_variant
 
 pytestmark = pytest.mark.filterwarnings("ignore::strucvol.DegenerateFitWarning")
 
@@ -34,12 +34,7 @@ def chain_of(n, nobs, seed):
 
 @pytest.mark.parametrize("case", VARIANTS, ids=lambda case: case.name)
 def test_variants_conform(case):
-    res = case.fit(case.returns)
-    assert res.converged
-    conformance.test_likelihood_equals_dense_version(case, res)
-    conformance.test_scores_equal_numerical_derivatives(case, res)
-    conformance.test_first_forecast_is_the_next_filtered_covariance(case, res)
-    conformance.test_simulation_retraces_the_whitened_residuals(case, res)
+    check_variant(case)
 
 
 def test_separate_regressions_reach_the_joint_maximum(returns):

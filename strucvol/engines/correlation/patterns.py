@@ -57,7 +57,8 @@ class _Pairs:
         return codes.ravel(), [Coefficient(name, self.family) for name in names]
 
 
-def _read(term: Term, universe: Universe, name: str) -> _Pairs:
+def read_pairs(term: Term, universe: Universe, name: str) -> _Pairs:
+    """Find the pairs of a term that names a pattern."""
     call = pattern_of(term)
     assert call is not None
     keywords = dict(call.keywords)
@@ -95,7 +96,7 @@ def _read(term: Term, universe: Universe, name: str) -> _Pairs:
 
 def make_pattern(terms: list[Term], setup: Setup, name: str) -> PairwiseCorrelation:
     """Return the structure of terms that all name a pattern."""
-    parts = [_read(term, setup.universe, name) for term in terms]
+    parts = [read_pairs(term, setup.universe, name) for term in terms]
     structure: PairwiseCorrelation
     if all(pairs.kind in ("equal", "toeplitz") for pairs in parts):
         structure = _sum_of(parts, setup, name)

@@ -1,0 +1,237 @@
+"""The likelihood of latent factors and specific parts, all with GARCH variances."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from strucvol._typing import Array
+from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.parameters import Layout, Values
+from strucvol.base.quadratic import join_metrics, positive_definite, scatter_blocks
+from strucvol.engines.cholesky.moving import MOVING, idle_persistence, with_best_motion
+from strucvol.engines.cholesky.ordering import ORDER
+from strucvol.engines.factor.filtered import FilteredFactors
+from strucvol.engines.factor.loadings import Loadings
+from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.series import prefixed, setup_for
+from strucvol.engines.variance.starts import BASINS
+from strucvol.engines.variance.univariate import fit_columns
+from strucvol.exceptions import FormulaError, InfeasibleError, InferenceError, StrucvolError, check_choice
+from strucvol.kernels import buffers
+from strucvol.kernels.factor import Law, backpropagate_factors, filter_factors
+from strucvol.kernels.panels import diagonal_density_terms
+from strucvol.kernels.univariate import column_derivatives, column_loglikes
+from strucvol.structure.universe import Universe
+
+START = "start_variances"  # their key among the carried moments
+_GARCH = ("omega", "arch", "garch")
+_PER_FACTOR = {"arch": "by(asset)", "garch": "by(asset)", "asym": None, "intercept": "by(asset)", "presample": "sample"}
+_FEW_PARAMETERS = 40  # up to here, the whole Hessian is a cheap enough metric
+_TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
+_WORTH_MOVING = 0.5
+
+
+@dataclass(frozen=True)
+class FactorRun:
+    """One pass over the sample, with the arrays of `filter_factors`."""
+
+    law: Law
+    resid: Array
+    states: Array
+    variances: Array
+    parts: Array
+    squares: Array
+    distance: Array
+    loglikeobs: Array
+
+
+class _FirstVariances:
+    """The mean squares of a projection on the loadings, and of what it leaves.
+
+    The projection is that of one pass of the filter in which every variance is its asset's or its leader's.
+    """
+
+    def __init__(self, loadings: Array, resid: Array, weights: Array, levels: Array, factor_levels: Array) -> None:
+        self.loadings, self.weights, self.weighted = loadings, weights[:, None], loadings / levels
+        self.inverse = np.linalg.inv(self.weighted @ loadings.T + np.diag(1 / factor_levels))
+        self.levels, self.factors = levels, resid[: len(weights)] @ self.weighted.T @ self.inverse
+        self.specifics = resid[: len(weights)] - self.factors @ loadings
+        self.variances = np.append(weights @ self.specifics**2, weights @ self.factors**2)
+
+    def backward(self, slope: Array, g_loadings: Array, g_resid: Array) -> None:
+        """Add the gradients in the loadings and the residuals."""
+        n = len(self.levels)
+        g_specifics = 2 * self.weights * self.specifics * slope[:n]
+        pulls = (2 * self.weights * self.factors * slope[n:] - g_specifics @ self.loadings.T) @ self.inverse
+        g_loadings += (pulls.T @ self.specifics - self.factors.T @ pulls @ self.loadings) / self.levels
+        g_loadings -= self.factors.T @ g_specifics
+        g_resid[: len(pulls)] += g_specifics + pulls @ self.weighted
+
+
+class FactorLikelihood(Likelihood):
+    """``H = L' diag(v) L + diag(w)``, in standardised units."""
+
+    def __init__(self, setup: Setup, options: Mapping[str, Any], order: Array) -> None:
+        check_choice("presample", options["presample"], ("sample", "backcast"))
+        if options["intercept"] == "target":
+            raise StrucvolError(
+                "The specific parts are not observed, so they have no target. Use intercept='by(asset)'."
+            )
+        self.setup, self._options = setup, options
+        self.loadings = loadings = Loadings(options["formula"], options["factors"], setup.universe, order)
+        self.specific = Dynamics(setup, {**options, "asym": None})
+        if not self.specific.terms.is_own.all() or self.specific.depth > 1:
+            raise FormulaError("The specific variances have one lag and no spillovers. Give arch and garch as by(...).")
+        resid = setup.mean.held_resid / setup.scale
+        self._levels = np.mean(resid**2, axis=0)
+        # A factor is about as large as its leader, which is all that its bounds and steps need to know.
+        stand_ins = resid[:, loadings.leaders]
+        common = Dynamics(setup_for(setup, stand_ins, Universe(pd.Index(loadings.names), None)), _PER_FACTOR)
+        factor_blocks, factor_constraints = prefixed(common, "factor_")
+        # Factors are few, so a summary lists them in full.
+        factor_blocks = [
+            replace(block, coefficients=[replace(c, per_asset=False) for c in block.coefficients], design=None)
+            for block in factor_blocks
+        ]
+        if options["moving"] and not loadings.block.coefficients:
+            raise FormulaError("moving=True moves the loadings, but all are 1. Free them, as in market:by(asset).")
+        self._counts = loadings.totals(np.ones_like(loadings.held))
+        self.layout = Layout(
+            [
+                setup.mean.block,
+                loadings.block,
+                *[MOVING] * bool(options["moving"]),
+                *factor_blocks,
+                *self.specific.blocks,
+                setup.dist.block,
+            ],
+            [*factor_constraints, *self.specific.constraints],
+        )
+        self.notes = loadings.notes
+        self._units = np.ones((3, setup.n + len(loadings.names)))
+        self._units[0, : setup.n] = getattr(self.specific.intercept, "unit", 1.0)
+
+    def _garch(self, values: Values) -> Array:
+        none = np.zeros((1, self.setup.n))
+        rows = [np.append(values.get(name, none).sum(axis=0), values[f"factor_{name}"]) for name in _GARCH]
+        return np.array(rows) / self._units
+
+    def _garch_values(self, table: Array) -> Values:
+        n = self.setup.n
+        values = {f"factor_{name}": row[n:] for name, row in zip(_GARCH, table, strict=True)}
+        return values | {name: row[:n] for name, row in zip(_GARCH, table, strict=True)}
+
+    def _first(self, loadings: Array, resid: Array) -> _FirstVariances:
+        return _FirstVariances(
+            loadings, resid, self.specific.start_weights, self._levels, self._levels[self.loadings.leaders]
+        )
+
+    def run(self, values: Values) -> FactorRun:
+        """Filter the factors and the variances."""
+        setup, motion = self.setup, values.get(MOVING.name)
+        resid, base = setup.mean.resid(values["mean"]) / setup.scale, self.loadings.matrix(values["spatial"])
+        shares, (reaction, persistence) = (np.zeros(0), (0.0, 0.0)) if motion is None else (1 / self._counts, motion)
+        law = Law(base, self._garch(values), self.loadings.codes, shares, float(reaction), float(persistence))
+        nobs, size = setup.nobs, law.garch.shape[1]
+        variances, parts, squares = buffers.empty(nobs + 1, size), buffers.empty(nobs, size), buffers.empty(nobs, size)
+        variances[0] = setup.carried[START] if START in setup.carried else self._first(base, resid).variances
+        states, (log_det, distance) = np.zeros((nobs + 1, len(shares))), np.empty((2, nobs))
+        coupling = filter_factors(law, resid, states, variances, parts, squares)
+        diagonal_density_terms(parts, variances, log_det, distance)
+        if not (np.isfinite(log_det).all() and np.isfinite(coupling).all() and np.isfinite(distance).all()):
+            raise InfeasibleError("A factor's or a specific variance is not positive and finite on every date.")
+        densities = setup.dist.log_density(values, distance) - 0.5 * (log_det + coupling) - np.log(setup.scale).sum()
+        if not np.isfinite(densities).all():
+            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        return FactorRun(law, resid, states, variances, parts, squares, distance, densities)
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self.run(self.layout.values(params)).loglikeobs
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        values, setup = self.layout.values(params), self.setup
+        run = self.run(values)
+        g_resid, tail_weight = buffers.empty(*run.resid.shape), setup.dist.tail_weight(values, run.distance)
+        g_base, g_garch, g_motion, g_first = backpropagate_factors(
+            run.law, run.resid, run.states, run.variances, tail_weight, g_resid
+        )
+        if START not in setup.carried:
+            self._first(run.law.base, run.resid).backward(g_first, g_base, g_resid)
+        grads = setup.dist.gradient(values, run.distance) | self._garch_values(g_garch / self._units)
+        grads |= {"spatial": self.loadings.totals(g_base), MOVING.name: g_motion}
+        if setup.mean.joint:
+            grads["mean"] = -(setup.mean.products(g_resid) / setup.scale).ravel()
+        return float(run.loglikeobs.sum()), self.layout.loading.T @ self.layout.flatten(grads)
+
+    def starts(self, known: Array) -> list[Array]:
+        setup, layout = self.setup, self.layout
+        if self._options["moving"]:
+            constant = FactorLikelihood(setup, {**self._options, "moving": False}, self.loadings.order)
+            return [with_best_motion(self, constant, known)]
+        resid = setup.mean.held_resid / setup.scale
+        values = {"mean": setup.mean.held.ravel() if setup.mean.joint else np.zeros(0), "nu": np.array([8.0])}
+        values["spatial"] = self.loadings.start(resid)
+        level = self._first(self.loadings.matrix(values["spatial"]), resid).variances
+        lagged = (self._garch(layout.values(np.ones(layout.size)))[1:] > 0) * np.array([[0.05], [0.92]])
+        values |= self._garch_values(np.vstack([level * (1 - lagged.sum(axis=0)), lagged]) * self._units)
+        if not setup.dist.block.coefficients:
+            del values["nu"]
+        return [np.where(np.isnan(known), layout.nearest(values), known)]
+
+    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
+        """Move each variance that another GARCH(1, 1) would suit better, were the expected squares the true ones."""
+        layout, values = self.layout, self.layout.values(params)
+        if sum(len(block.coefficients) for block in self.specific.blocks) < 3 * self.setup.n:
+            return None
+        run = self.run(values)
+        driver, level = np.sqrt(run.squares), run.variances[0]
+        tail_weight = self.setup.dist.tail_weight(values, run.distance)
+        shocks = np.sqrt(np.maximum(run.squares + (tail_weight[:, None] - 1) * run.parts**2, 0))
+        current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+        coefs, rivals = fit_columns(driver, shocks, level, BASINS, run.law.garch[1:])
+        if not (better := rivals > current + _WORTH_MOVING).any():
+            return None
+        moved = self._garch_values(np.where(better, coefs, run.law.garch) * self._units)
+        return np.where(free, layout.nearest(values | moved), params)
+
+    def metric(self, params: Array, free: Array) -> sparse.csr_array:
+        """With many parameters, use the curvature that the assets' own would have if the factors were observed."""
+        if free.sum() <= _FEW_PARAMETERS:
+            return super().metric(params, free)
+        layout, setup, run = self.layout, self.setup, self.run(self.layout.values(params))
+        n, size, places = setup.n, layout.loading.shape[0], layout.split(np.arange(layout.loading.shape[0]))
+        driver, names = np.sqrt(run.squares), [name for name in _GARCH if name in places and places[name].size]
+        own = column_derivatives(driver, driver, run.variances, run.law.garch)[_TRIANGLE].transpose(2, 0, 1)
+        own = (own / self._units.T[:, :, None] / self._units.T[:, None, :])[:n]
+        rows = [_GARCH.index(name) for name in names]
+        matrix = scatter_blocks(
+            positive_definite(own[:, rows][:, :, rows]), np.vstack([places[name] for name in names]).T, size
+        )
+        precisions, diagonal = 1 / run.variances[:-1, :n], np.zeros(size)
+        diagonal[places["spatial"]] = self.loadings.totals(run.squares[:, n:].T @ precisions)
+        if len(places["mean"]):
+            grams = setup.mean.cross_products(precisions / setup.scale**2)
+            matrix += scatter_blocks(grams, places["mean"].reshape(-1, n).T, size)
+        matrix = sparse.csr_array(layout.loading.T @ (matrix + sparse.diags_array(diagonal)) @ layout.loading)
+        rest = free & (matrix.diagonal() == 0)
+        known = matrix[free & ~rest][:, free & ~rest]
+        return join_metrics(known, super().metric(params, rest), rest[free]) if rest.any() else known
+
+    def embed(self, smaller: Likelihood, values: Values) -> Values:
+        if not isinstance(smaller, FactorLikelihood) or smaller.loadings.names != self.loadings.names:
+            raise InferenceError("No score test applies to the number of factors. Fit both models, and compare bic.")
+        return {"spatial": self.loadings.totals(smaller.loadings.matrix(values["spatial"])) / self._counts}
+
+    def idle_at(self, params: Array) -> Array:
+        return idle_persistence(self.layout, params)
+
+    def inherited(self) -> dict[str, Array]:
+        return {ORDER: self.loadings.order}
+
+    def filter(self, params: Array) -> Filtered:
+        run = self.run(self.layout.values(params))
+        return FilteredFactors(self.setup, self.loadings, run, {START: run.variances[0].copy(), **self.inherited()})

@@ -1,0 +1,137 @@
+"""Factor GARCH: a few latent factors and specific parts, all with GARCH variances."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from strucvol.base.likelihood import Likelihood, Setup
+from strucvol.base.model import VolatilityModel
+from strucvol.base.results import Results
+from strucvol.engines.cholesky.ordering import copied, make_order
+from strucvol.engines.factor.filtered import FilteredFactors
+from strucvol.engines.factor.likelihood import FactorLikelihood
+from strucvol.exceptions import StrucvolError, listing
+
+
+class FactorResults(Results):
+    """The results of `FactorGARCH`."""
+
+    @property
+    def _engine(self) -> FilteredFactors:
+        return cast(FilteredFactors, self._filtered)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Tickers x factors. Moving loadings revert to these."""
+        loadings = (self._engine.run.law.base * self.model._setup.scale).T
+        return pd.DataFrame(loadings, self.model.tickers, self._engine.loadings.names)
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """Each factor's expected value given the returns up to and including its date."""
+        parts = self._engine.run.parts[:, len(self.model.tickers) :]
+        return pd.DataFrame(parts, self.model.dates, self._engine.loadings.names, copy=True)
+
+    @property
+    def factor_variances(self) -> pd.DataFrame:
+        """Each factor's variance given the earlier dates."""
+        return pd.DataFrame(self._engine.path.common, self.model.dates, self._engine.loadings.names, copy=True)
+
+    @property
+    def specific_variances(self) -> pd.DataFrame:
+        """The variance, given the earlier dates, of what the factors leave of each return."""
+        return self._by_date(self._engine.path.specific)
+
+    def conditional_loadings(self, factor: str = "market") -> pd.DataFrame:
+        """Return the loadings on one factor given the earlier dates: dates x tickers."""
+        names = self._engine.loadings.names
+        if factor not in names:
+            raise StrucvolError(f"{factor!r} is not one of the model's factors: {listing(names)}.")
+        return self._by_date(self._engine.path.loadings[:, names.index(factor)])
+
+
+class FactorGARCH(VolatilityModel):
+    r"""Returns load on a few latent factors. The factors and the specific parts have GARCH variances.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        Dates x tickers, oldest first, in any unit.
+    formula : str, optional
+        Each term gives a factor for each of its groups, and ``by(...)`` says who shares a loading. The default is
+        ``"market:by(asset)"``. ``"by(sector)"`` gives each sector one loading on the market, and
+        ``"(market + sector):by(asset)"`` adds a factor for each sector.
+    factors : int
+        The number of factors of the whole market.
+    order : "variance" or list of tickers
+        The first asset loads with 1 on the first factor and not on later ones, the second with 1 on the second, and
+        so on. By default the least variable comes first.
+    moving : bool
+        Let the loadings move over time, driven by their scaled score.
+    arch, garch, intercept : str, optional
+        Who shares the coefficients of the specific variances, as in ``"by(sector)"`` or ``"1"``.
+    presample : {"sample", "backcast"}
+        The first variances are mean squares over the sample, or decaying means over its first 75 dates.
+    assets, mean, lags, exog, dist, standardize, missing
+        As in `SEARCH`.
+
+    Notes
+    -----
+    :math:`H_t = L \operatorname{diag}(v_t) L' + \operatorname{diag}(w_t)`. The factors are not observed, so each
+    variance reacts to its series' expected square given the returns:
+
+    .. math:: v_{t+1} = \omega + \alpha \operatorname{E}(f_t^2 \mid u_t, u_{t-1}, \ldots) + \beta v_t.
+
+    References
+    ----------
+    Dellaportas, P. and Pourahmadi, M. Large time-varying correlation matrices with applications to finance.
+
+    Examples
+    --------
+    >>> import strucvol as sv
+    >>> returns, _ = sv.datasets.simulated(6, 1000, rng=0)
+    >>> sv.FactorGARCH(returns).fit().loadings.shape
+    (6, 1)
+    """
+
+    _results_class = FactorResults
+
+    def __init__(
+        self,
+        returns: Any,
+        formula: str | None = None,
+        *,
+        assets: pd.DataFrame | None = None,
+        factors: int = 1,
+        order: str | Sequence[Any] = "variance",
+        moving: bool = False,
+        arch: str | None = "by(asset)",
+        garch: str | None = "by(asset)",
+        intercept: str = "by(asset)",
+        mean: str = "constant",
+        lags: int | None = None,
+        exog: Any = None,
+        dist: str = "normal",
+        presample: str = "sample",
+        standardize: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        order = copied(order)
+        super().__init__(returns, locals())
+
+    def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
+        if not isinstance(options["moving"], bool | np.bool_):
+            raise StrucvolError(f"moving must be True or False, not {options['moving']!r}.")
+        if isinstance(options["order"], str) and options["order"] != "variance":
+            raise StrucvolError(
+                f"order={options['order']!r} is not available. Use 'variance' or a list of all tickers."
+            )
+        return FactorLikelihood(setup, options, make_order(options["order"], setup, standardized=False))
+
+    def _description(self) -> dict[str, str]:
+        shown = super()._description() | {"factors": str(len(cast(FactorLikelihood, self._likelihood).loadings.names))}
+        if not isinstance(self._options["order"], str):
+            shown["order"] = "given"
+        return shown | ({"loadings": "moving"} if self._options["moving"] else {})

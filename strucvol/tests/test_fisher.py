@@ -1,0 +1,35 @@
+import pytest
+
+import strucvol as sv
+from strucvol.tests.conformance.case import sample
+from strucvol.tests.conformance.cases_fisher import VARIANTS
+from strucvol.tests.conformance.variants import check_variant
+
+
+@pytest.mark.parametrize("case", VARIANTS, ids=lambda case: case.name)
+def test_variants_conform(case):
+    check_variant(case)
+
+
+@pytest.mark.parametrize("formula", ["equal(sector)", "ar1(cap):sector"])
+def test_without_a_reaction_the_model_is_ccc(formula):
+    returns, assets = sample()
+    constant = sv.CCC(returns, formula, assets=assets).fit()
+    model = sv.DCC(returns, formula, assets=assets, dynamics="fisher")
+    assert model.loglike({**constant.params, "corr_arch[own]": 0, "corr_garch[own]": 0.5}) == pytest.approx(
+        constant.llf
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (None, {}, "needs one pattern"),
+        ("toeplitz(cap)", {}, "needs one pattern"),
+        ("equal(market)", {"corr_arch": "by(sector)"}, "keeps each cell together"),
+        ("equal(market)", {"corrected": True}, "does not apply"),
+    ],
+)
+def test_bad_options_are_refused(formula, options, message):
+    with pytest.raises(sv.StrucvolError, match=message):
+        sv.DCC(sample()[0], formula, assets=sample()[1], dynamics="fisher", **options)
