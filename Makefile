@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmarks
 
 demo: $(VENV)/.examples
-	$(BIN)/python examples/demo.py
+	$(BIN)/strucvol demo
 
 # One BLAS thread for each test process: more would only compete for the same cores.
 test: $(VENV)/.test

@@ -55,6 +55,10 @@ RECIPES = {
     "vec": partial(appended, "VEC", "market", **SHARED),
     "ewma": partial(appended, "EWMA"),
     "ogarch": partial(appended, "OGARCH", components=2, **SHARED),
+    "layered": partial(appended, "auto_model"),
+    "msv": partial(appended, "MSV"),
+    "block-msv": partial(appended, "BlockMSV", "sector"),
+    "factor-msv": partial(appended, "FactorMSV"),
     "backtest": backtest,
 }
 

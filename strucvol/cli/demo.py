@@ -1,14 +1,24 @@
-"""Fit SEARCH to 20 real stocks, test its restrictions, and forecast a portfolio's risk."""
+"""``strucvol demo``: fit SEARCH to 20 stocks, test its restrictions, and forecast a portfolio's risk."""
 
 import pandas as pd
 
 import strucvol as sv
+from strucvol.exceptions import MissingExtraError
 
 
-def main() -> None:
-    returns, assets = sv.datasets.load_sp20()
-    returns = returns.loc["2013":]
-    print(f"{returns.shape[1]} stocks, {len(returns):,} days. {assets.attrs['source']}")
+def _panel() -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    try:
+        returns, assets = sv.datasets.load_sp20()
+    except MissingExtraError:
+        remark = "These are simulated. For real ones: pip install 'strucvol[examples]'."
+        return *sv.datasets.simulated(20, 2500, rng=0), remark
+    return returns.loc["2013":], assets, assets.attrs["source"]
+
+
+def demo() -> None:
+    """Print the example."""
+    returns, assets, remark = _panel()
+    print(f"{returns.shape[1]} stocks, {len(returns):,} days. {remark}")
     print("The first run compiles the numerical kernels, which later runs load from disk.\n", flush=True)
 
     res = sv.SEARCH.from_formula("market + sector", returns, assets, standardize=True).fit()
@@ -24,7 +34,3 @@ def main() -> None:
     }
     print(f"Daily risk of the equal-weight portfolio after {returns.index[-1]:%Y-%m-%d}, in percent")
     print(pd.DataFrame(risk).loc[[1, 5, 10]].round(3))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,204 @@
+"""fit, forecast and backtest. Each returns whether all of its fits converged."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import strucvol as sv
+from strucvol.base.model import VolatilityModel
+from strucvol.base.risk import tail_probability
+from strucvol.cli import inputs, output
+from strucvol.cli.arguments import MODEL_FLAGS, UsageError
+from strucvol.cli.output import Report
+from strucvol.exceptions import DataError, show_date, warn
+from strucvol.storage.archive import is_saved
+
+
+def _progress(message: str) -> None:
+    print(f"strucvol: {message}", file=sys.stderr, flush=True)
+
+
+def _check_outputs(args: Namespace) -> None:
+    output.format_of(args)
+    paths = [args.assets, *(getattr(args, name, None) for name in ("append", "portfolio"))]
+    paths += [path for _, path in (*args.weights, *args.table, *getattr(args, "future", ()))]
+    # Saving over the fit that was loaded is how it is kept up to date.
+    output.check_paths(args, paths + [args.file] * (not is_saved(args.file) or args.output == args.file))
+
+
+def _finish(args: Namespace, warnings: list[str], text: Callable[[], Any], report: Callable[[], Report]) -> None:
+    kind = output.format_of(args)
+    if kind == "text":
+        output.write(f"{text()}\n", args)
+    else:
+        output.write(output.as_csv(report().table) if kind == "csv" else output.as_json(report(), warnings), args)
+
+
+def _size(model: VolatilityModel) -> str:
+    return f"{type(model).__name__} on {model.nobs:,} dates x {len(model.tickers):,} assets"
+
+
+def _estimated(args: Namespace, model: VolatilityModel) -> sv.Results:
+    options = inputs.fit_options(args, model)
+    _progress(f"fitting {_size(model)}; a first run compiles, which later runs skip")
+    began = time.perf_counter()
+    results = model.fit(**options)
+    _progress(f"fitted {results.df_model:,} parameters in {time.perf_counter() - began:.1f} s")
+    return results
+
+
+def _has_failed(results: sv.Results) -> bool:
+    return any(not report.converged for report in results._reports)
+
+
+def _facts(results: sv.Results) -> dict[str, Any]:
+    model = results.model
+    span = {"first": model.dates[0], "last": model.dates[-1], "nobs": model.nobs, "assets": len(model.tickers)}
+    return {"model": type(model).__name__, "options": model._description(), **span, "converged": results.converged}
+
+
+def fit(args: Namespace, warnings: list[str]) -> bool:
+    """Print the estimates of a new fit, or of a saved one."""
+    _check_outputs(args)
+    results = _saved_results(args) if is_saved(args.file) else _estimated(args, inputs.model(args))
+    if args.save:
+        results.save(args.save)
+
+    def report() -> Report:
+        columns = {"estimate": results.params, "std_err": results.bse, "z": results.tvalues, "pvalue": results.pvalues}
+        table = pd.DataFrame(columns | {"on_bound": results.on_bound}).rename_axis("parameter")
+        measures = {name: getattr(results, name) for name in ("llf", "aic", "bic", "persistence", "cov_type")}
+        return Report("params", table, _facts(results) | measures | {"notes": list(results.model._notes)})
+
+    _finish(args, warnings, results.summary, report)
+    return not _has_failed(results)
+
+
+def _saved_results(args: Namespace) -> sv.Results:
+    fixed: tuple[str, ...] = (*MODEL_FLAGS, "model", "assets", "set", "fit", "weights")
+    if not getattr(args, "append", None):
+        fixed += ("table", "first", "last")
+    if flags := [name for name in fixed if getattr(args, name)]:
+        flag = {"first": "from", "last": "to"}.get(flags[0], flags[0])
+        raise UsageError(f"{args.file} holds a fitted model, which --{flag} cannot change. Drop it, or fit again.")
+    results = sv.load(args.file)
+    if not isinstance(results, sv.Results):
+        raise DataError(f"{args.file} holds a backtest, not a fit. Open it with strucvol.load.")
+    results._announce()
+    return results
+
+
+def _appended(args: Namespace, results: sv.Results, new: pd.DataFrame) -> sv.Results:
+    """Add the rows after the sample, so that a file which grows each day can be given whole."""
+    model = results.model
+    try:
+        new = new[new.index > model.dates[-1]]
+    except TypeError:
+        raise DataError(
+            f"The rows of {args.append} are not labelled like the model's, by {model.dates[-1]!r}."
+        ) from None
+    if new.empty:
+        warn(f"{args.append} has no row after {show_date(model.dates[-1])}.", sv.DataWarning)
+        return results
+    _progress(f"appending {len(new):,} rows")
+    new = new.rename(columns=dict(zip(map(str, model.tickers), model.tickers, strict=True)))
+    return results.append(new, **inputs.tables(args, args.table))
+
+
+def forecast(args: Namespace, warnings: list[str]) -> bool:
+    """Print one table of a forecast."""
+    _check_outputs(args)
+    if args.portfolio and args.show != "risk":
+        raise UsageError("--portfolio goes with --show risk.")
+    if args.long_only and args.show != "weights":
+        raise UsageError("--long-only goes with --show weights.")
+    tail_probability(args.level)
+    future = inputs.tables(args, args.future)
+    new = inputs.returns(args, args.append) if args.append else None
+    results = _saved_results(args) if is_saved(args.file) else None
+    model = inputs.model(args) if results is None else results.model
+    weights = inputs.portfolio(args, model.tickers)
+    results = results or _estimated(args, model)
+    if new is not None:
+        results = _appended(args, results, new)
+    if args.save:
+        results.save(args.save)
+    ahead = results.forecast(args.steps, **future)
+    table = _forecast_table(args, ahead.cumulative() if args.cumulative else ahead, weights)
+    facts = _facts(results) | {"steps": args.steps, "cumulative": args.cumulative}
+    facts |= {"level": args.level} if args.show == "risk" else {}
+    heading = (
+        f"{args.show.capitalize()}{' of the sum' * args.cumulative}, {args.steps} ahead of {show_date(facts['last'])}"
+    )
+    _finish(args, warnings, lambda: f"{heading}\n{_printable(table)}", lambda: Report(args.show, table, facts))
+    return not _has_failed(results)
+
+
+def _printable(table: pd.DataFrame) -> str:
+    return (table.T if table.shape[1] > max(len(table), 8) else table).to_string(float_format="{:.6g}".format)
+
+
+def _forecast_table(args: Namespace, ahead: sv.Forecast, weights: pd.Series) -> pd.DataFrame:
+    match args.show:
+        case "volatility":
+            return np.sqrt(ahead.variance)
+        case "variance" | "mean":
+            return getattr(ahead, args.show)
+        case "cov" | "corr":
+            return getattr(ahead, args.show)(args.steps).rename_axis("ticker")
+        case "weights":
+            return ahead.min_variance_weights(args.steps, long_only=args.long_only).rename_axis("ticker").to_frame()
+    risk = {
+        "volatility": np.sqrt(ahead.portfolio_variance(weights)),
+        "value_at_risk": ahead.value_at_risk(weights, args.level),
+        "expected_shortfall": ahead.expected_shortfall(weights, args.level),
+    }
+    return pd.DataFrame(risk)
+
+
+def backtest(args: Namespace, warnings: list[str]) -> bool:
+    """Print a backtest's averages, or its losses and risk for each date."""
+    _check_outputs(args)
+    model = inputs.model(args)
+    tail_probability(args.level)
+    settings = {
+        "start": inputs.row_label(args.start, model.dates, "--start"),
+        "portfolio": inputs.portfolio(args, model.tickers),
+        "fit_options": inputs.fit_options(args, model),
+        **{
+            name: getattr(args, name)
+            for name in ("window", "refit", "horizon", "cumulative", "long_only", "checkpoint")
+        },
+    }
+    _progress(f"backtesting {_size(model)} from {args.start}")
+    run = sv.backtest(model, n_jobs=args.jobs, **settings)
+    failed = int((run.refits["status"] == "failed").sum())
+    _progress(f"scored {len(run.losses):,} dates with {len(run.refits):,} refits")
+    if args.save:
+        run.save(args.save)
+    has_returns = run.portfolio["return"].notna().any()
+
+    def text() -> str:
+        if not has_returns or len(run.losses) < 100 * args.horizon:
+            return str(run.summary())
+        return f"{run.summary()}\n\n{run.var_backtest(args.level)}"
+
+    def report() -> Report:
+        parts = [run.losses, run.portfolio.add_prefix("portfolio_"), run.min_variance.add_prefix("min_variance_")]
+        parts += [run.value_at_risk(args.level), run.expected_shortfall(args.level)] if has_returns else []
+        facts = {
+            "model": type(model).__name__,
+            "options": model._description(),
+            "horizon": args.horizon,
+            "level": args.level,
+        }
+        facts |= {"refits": len(run.refits), "failed_refits": failed, "averages": run.averages.to_dict()}
+        return Report("dates", pd.concat(parts, axis=1), facts)
+
+    _finish(args, warnings, text, report)
+    return not failed
