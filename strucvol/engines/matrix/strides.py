@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import blas
 
 from strucvol._typing import Array
 from strucvol.engines.matrix.density import MOST_IN_LANES
 from strucvol.engines.matrix.recursion import EXPECTED_SHARE, Recursion, Slopes, Visitor
 from strucvol.kernels.matrix import ELEMENTWISE, NEGATIVE, SHOCK, STATE
 from strucvol.kernels.matrix_lanes import WIDTH
+from strucvol.kernels.matrix_strides import leap, leap_back
 
 
 def can_stride(recursion: Recursion) -> bool:
@@ -20,16 +20,13 @@ def can_stride(recursion: Recursion) -> bool:
     )
 
 
-def _add(times: float, matrix: Array, out: Array) -> None:
-    blas.daxpy(matrix.ravel(), out.ravel(), a=times)
-
-
 class Strides:
     """Has the passes of a `Recursion` that `can_stride`, but visits only some `dates`, in rising order."""
 
     def __init__(self, recursion: Recursion, dates: Array) -> None:
         self.recursion, self.spans = recursion, list(zip([0, *dates[:-1].tolist()], dates.tolist(), strict=True))
         self.length, self.coefs = WIDTH if recursion.n <= MOST_IN_LANES else WIDTH // 2, np.zeros(3)
+        self.intercept = np.ascontiguousarray(recursion.intercept)
         for term in recursion.terms:
             self.coefs[term.source] += term.coef
         self.sources = sorted({SHOCK} | {term.source for term in recursion.terms} - {STATE})
@@ -39,22 +36,16 @@ class Strides:
         """Return the sources' rows, newest first, their weights, and the powers of b up to the stride's length."""
         rows, powers = driver[start:stop][::-1], self.coefs[STATE] ** np.arange(stop - start + 1)
         vectors = np.vstack([np.minimum(rows, 0) if source == NEGATIVE else rows for source in self.sources])
-        return vectors, np.outer(self.coefs[self.sources], powers[:-1]).reshape(-1, 1), powers
-
-    def _leap(self, state: Array, driver: Array, start: int, stop: int) -> None:
-        if stop > start:
-            vectors, weights, powers = self._pieces(driver, start, stop)
-            blas.dgemm(1.0, vectors.T, (weights * vectors).T, powers[-1], state.T, trans_b=True, overwrite_c=True)
-            _add(powers[:-1].sum(), self.recursion.intercept, state)
-            if remainders := self.recursion.remainders:
-                remainders.add(start, self._reaction * powers[-2::-1], state[None])
+        return np.ascontiguousarray(vectors), np.outer(self.coefs[self.sources], powers[:-1]).ravel(), powers
 
     def _fill(self, tape: Array, driver: Array, first: int) -> int:
         """Follow ``tape[0]`` with the matrices from a position on, and return their number."""
         spans = self.spans[first : first + self.length]
         for k, span in enumerate(spans):
-            tape[k + 1] = tape[k]
-            self._leap(tape[k + 1], driver, *span)
+            vectors, weights, powers = self._pieces(driver, *span)
+            leap(tape[k], powers[-1], self.intercept, powers[:-1].sum(), vectors, weights, tape[k + 1])
+            if (remainders := self.recursion.remainders) and len(vectors):
+                remainders.add(span[0], self._reaction * powers[-2::-1], tape[k + 1][None])
         return len(spans)
 
     def chunks(self, driver: Array) -> Iterator[tuple[int, Array]]:
@@ -89,16 +80,15 @@ class Strides:
             return g_coefs
         vectors, weights, powers = self._pieces(driver, start, stop)
         rises = np.append(0.0, np.arange(1, len(powers)) * powers[:-1])
-        pulls = vectors @ g
-        forms = np.einsum("ti,ti->t", pulls, vectors).reshape(len(self.sources), -1)
+        times, more = powers[:-1].sum(), np.zeros(stop - start)
         if remainders := self.recursion.remainders:
             more = remainders.back(start, self._reaction * powers[-2::-1], g[None], slopes.remainders)
-            forms += np.outer(EXPECTED_SHARE[self.sources], more[::-1])
+        pulls, g_decay, g_times = leap_back(earlier, powers[-1], self.intercept, times, vectors, g, slopes.intercept)
+        forms = np.einsum("ti,ti->t", pulls, vectors).reshape(len(self.sources), -1)
+        forms += np.outer(EXPECTED_SHARE[self.sources], more[::-1])
         g_coefs[self.sources] = forms @ powers[:-1]
         g_coefs[STATE] = self.coefs[self.sources] @ forms @ rises[:-1]
-        g_coefs[STATE] += rises[-1] * np.vdot(g, earlier) + rises[:-1].sum() * np.vdot(g, self.recursion.intercept)
-        for source, pull in zip(self.sources, np.split(2 * weights * pulls, len(self.sources)), strict=True):
+        g_coefs[STATE] += rises[-1] * g_decay + rises[:-1].sum() * g_times
+        for source, pull in zip(self.sources, np.split(2 * weights[:, None] * pulls, len(self.sources)), strict=True):
             slopes.driver[start:stop] += pull[::-1] * (driver[start:stop] < 0 if source == NEGATIVE else 1)
-        _add(powers[:-1].sum(), g, slopes.intercept)
-        g *= powers[-1]
         return g_coefs
