@@ -6,6 +6,7 @@ assets, and are added in closed form. All other parameters are nudged one at a t
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -17,8 +18,10 @@ from strucvol._typing import Array
 from strucvol.base.estimation import binding_rows
 from strucvol.base.parameters import Block
 from strucvol.base.quadratic import positive_definite, scatter_blocks
+from strucvol.engines.correlation.constant import ConstantCorrelation
 from strucvol.engines.variance.autoregression import SpatialAutoregression
 from strucvol.engines.variance.mixing import Unmixed
+from strucvol.engines.variance.separated import SeparatedCorrelation
 from strucvol.exceptions import InfeasibleError
 from strucvol.inference.differences import half_difference, jacobian, step_sizes
 from strucvol.kernels import buffers
@@ -89,10 +92,21 @@ class _Slots:
                 total[:, columns] += change @ loading[:, columns]
         return slopes
 
+    def _separated(self) -> "VarianceLikelihood":
+        """Return the likelihood without the ties that a constant correlation makes between assets."""
+        correlation, run = self.likelihood.correlation, self.evaluation.run
+        if not isinstance(correlation, ConstantCorrelation) or correlation.moment_count or self.likelihood.setup.gaps:
+            return self.likelihood
+        z = run.shocks / np.sqrt(run.variances[:-1])
+        precision = correlation.precision(self.values, z)
+        separated: Any = copy(self.likelihood)
+        separated.correlation = SeparatedCorrelation(z, z @ precision, precision.diagonal())
+        return separated
+
     def own_curvature(self, central: bool) -> Array:
         """Return minus each asset's Hessian in its own slots, without the couplings: shape (n, slots, slots)."""
 
-        likelihood, unmixed = self.likelihood, self.evaluation.unmixed
+        likelihood, unmixed = self._separated(), self.evaluation.unmixed
         mixed = self.mixing_rows
         # A slot of the variances leaves the shocks as they are, and symmetry gives its cross terms with the mixing.
         held_shocks = replace(unmixed, backward=lambda g_shocks, grads, wanted: None)
