@@ -124,7 +124,7 @@ class Filtered(ABC):
     def transmission(self) -> Transmission:
         """Say how each asset's shocks reach the others."""
         raise StrucvolError(
-            "This model has no equation by which one asset's shock reaches another's variance. Use "
+            "This model has no terms that lead from one asset's own shock to the others' variances. Use "
             "spillovers(method='generalized') or impulse_response."
         )
 

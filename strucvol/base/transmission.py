@@ -12,6 +12,10 @@ SAME_DATE = (
     "the variance that one date's shocks give to the returns of that date and, by raising later variances, to those "
     "that follow"
 )
+COMPONENTS = (
+    "The shocks of this model are common components, so no asset is their source. Use "
+    "spillovers(method='generalized') or impulse_response."
+)
 APART = (
     "Each shock is taken alone, so correlation is no spillover, and products of two assets' shocks are left out. "
     "method='generalized' counts correlation."

@@ -1,6 +1,6 @@
 """Plots, which need the extra ``plot``. Each draws on ``ax`` or ``fig``, or a new figure, and returns the figure."""
 
-from strucvol.graphics._estimates import plot_coefficients, plot_diagnostics
+from strucvol.graphics._estimates import plot_coefficients, plot_diagnostics, plot_regressogram
 from strucvol.graphics._forecasts import plot_forecast, plot_loss_differences, plot_value_at_risk
 from strucvol.graphics._matrices import plot_correlation_matrix, plot_weights
 from strucvol.graphics._paths import plot_correlation, plot_volatility
@@ -15,6 +15,7 @@ __all__ = [
     "plot_impulse_response",
     "plot_loss_differences",
     "plot_news_impact",
+    "plot_regressogram",
     "plot_spillover_network",
     "plot_value_at_risk",
     "plot_volatility",

@@ -1,5 +1,6 @@
 """Coefficients with their intervals, and the residuals that they leave."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from strucvol.exceptions import StrucvolError, check_choice, check_count
 from strucvol.graphics import _canvas as canvas
 from strucvol.graphics._canvas import BLUE, GREY, RED, Axes, Figure
 
+_MOST_POINTS = 2000
 _SLANT: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
@@ -108,21 +110,23 @@ def plot_diagnostics(res: Results, tickers: Any = None, *, lags: int = 20, fig: 
     check_count("lags", lags)
     if lags >= res.nobs:
         raise StrucvolError(f"lags={lags} needs more than the {res.nobs:,} dates. Use fewer.")
+    if res.model._observed_matrices is not None:
+        raise StrucvolError(f"{type(res.model).__name__} has no returns to standardise. Use res.diagnostics().")
     table = res.std_resid
     if tickers is not None:
         table = table.loc[:, members(tickers, res.model.tickers, res.model._options["assets"])]
     z, is_one = table.to_numpy(), table.shape[1] == 1
     series, quantiles, levels, squares = canvas.new_figure(fig, (10, 6.5)).subplots(2, 2).ravel()
     x = canvas.abscissa(series, table.index)
-    series.plot(x, z[:, 0] if is_one else np.sqrt((z**2).mean(axis=1)), color=BLUE, lw=0.5)
+    series.plot(x, z[:, 0] if is_one else (table**2).mean(axis=1) ** 0.5, color=BLUE, lw=0.5)
     series.axhline(0 if is_one else 1, color="black", lw=0.7)
     who = canvas.text(table.columns[0]) if is_one else f"{z.shape[1]:,} assets"
     canvas.finish(series, f"Standardised residuals of {who}", ylabel="" if is_one else "root mean square")
 
     # Evenly spaced in the log odds, a few hundred points show the tails of any number of residuals.
-    tails = np.geomspace(max(0.5 / z.size, 1e-5), 0.49, 100)
+    tails = np.geomspace(max(0.5 / np.isfinite(z).sum(), 1e-5), 0.49, 100)
     reach = np.array([res._tail(probability)[0] for probability in tails])
-    found = np.quantile(z, np.append(tails, 1 - tails[::-1]), method="hazen")
+    found = np.nanquantile(z, np.append(tails, 1 - tails[::-1]), method="hazen")
     quantiles.plot(np.append(-reach, reach[::-1]), found, "o", color=BLUE, ms=2.5)
     quantiles.axline((0, 0), slope=1, color=RED, lw=0.8)
     canvas.finish(quantiles, "Quantiles", f"model ({res.model._setup.dist.label})", "residuals")
@@ -131,7 +135,10 @@ def plot_diagnostics(res: Results, tickers: Any = None, *, lags: int = 20, fig: 
 
 
 def _autocorrelations(ax: Axes, panel: Array, lags: int, title: str) -> Figure:
-    x, found = np.arange(1, lags + 1), np.array([acf(column, nlags=lags)[1:] for column in panel.T])
+    x, found = (
+        np.arange(1, lags + 1),
+        np.array([acf(column, nlags=lags, missing="conservative")[1:] for column in panel.T]),
+    )
     low, median, high = np.quantile(found, [0.05, 0.5, 0.95], axis=0)
     ax.vlines(x, *((0, median) if len(found) == 1 else (low, high)), color=BLUE, alpha=0.5, lw=2)
     ax.plot(x, median, "o", color=BLUE, ms=4)
@@ -140,3 +147,38 @@ def _autocorrelations(ax: Axes, panel: Array, lags: int, title: str) -> Figure:
         ax.axhline(sign * 1.96 / np.sqrt(len(panel)), color=RED, lw=0.8, ls="--")
     ax.locator_params(axis="x", integer=True)
     return canvas.finish(ax, title + (": median and middle 90%" if len(found) > 1 else ""), "lag")
+
+
+def plot_regressogram(table: pd.DataFrame, *, fig: Figure | None = None) -> Figure:
+    """Plot the coefficients of a Cholesky model by subdiagonal and by row, and the innovations' log variances.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From the ``regressogram()`` of a `CholeskyGARCH` model or of its results.
+    fig : Figure, optional
+        Where to draw the five panels. A line joins the means. Beyond 2,000 coefficients, a band of their middle 90%
+        takes the place of the points.
+
+    Returns
+    -------
+    Figure
+    """
+    canvas.require(table, pd.DataFrame, "table", "the outcome of regressogram()")
+    if not {"row", "lag", "ar", "ma", "log_variance"} <= set(table.columns) or table.empty:
+        raise StrucvolError("table must be the regressogram() of a CholeskyGARCH model of two assets or more.")
+    panels = canvas.new_figure(fig, (9, 8)).subplot_mosaic("ab;cd;ee", height_ratios=[3, 3, 2])
+    titles = {"ar": "Regression coefficients", "ma": "Loadings on the innovations"}
+    for key, (name, across) in zip("abcd", product(titles, ("lag", "row")), strict=True):
+        ax, gathered = panels[key], table.groupby(across)[name]
+        ax.axhline(0, color="black", lw=0.7)
+        if len(table) <= _MOST_POINTS:
+            ax.plot(table[across], table[name], "o", color=BLUE, ms=4 if len(table) < 100 else 2, alpha=0.5, mew=0)
+        else:
+            ax.fill_between(gathered.mean().index, *map(gathered.quantile, (0.05, 0.95)), color=BLUE, alpha=0.3, lw=0)
+        ax.plot(gathered.mean(), color=RED, lw=1.2)
+        ax.locator_params(axis="x", integer=True)
+        canvas.finish(ax, titles[name], "subdiagonal" if across == "lag" else "row")
+    panels["e"].plot(table.groupby("row")["log_variance"].first(), "o", color=BLUE, ms=4 if len(table) < 100 else 2)
+    panels["e"].locator_params(axis="x", integer=True)
+    return canvas.finish(panels["e"], "Log variances of the innovations", "row")

@@ -187,3 +187,11 @@ def test_without_matplotlib_the_extra_is_named(small, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"strucvol\[plot\]"):
         graphics.plot_volatility(small[0])
+
+
+def test_the_regressogram_joins_the_means(small):
+    table = sv.CholeskyGARCH(small[0].resid).regressogram()
+    by_lag, *_, by_row, variances = graphics.plot_regressogram(table).axes
+    assert_allclose(by_lag.lines[-1].get_ydata(), table.groupby("lag")["ar"].mean())
+    assert_allclose(by_row.lines[-1].get_ydata(), table.groupby("row")["ma"].mean())
+    assert_allclose(variances.lines[0].get_ydata(), table["log_variance"].unique())

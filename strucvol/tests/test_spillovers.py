@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import strucvol as sv
@@ -239,3 +240,32 @@ def test_unrestricted_models_test_their_entries(returns):
     assert list(vec.table.index) == ["arch[full, A:A, A:D]", "arch[full, A:A, D:D]"]
     with pytest.raises(sv.StrucvolError, match="common components"):
         sv.OGARCH(pair).fit().test_spillover("D", "A")
+
+
+def test_stochastic_volatility_splits_the_log_variance(returns):
+    model = sv.MSV(
+        returns.iloc[:100, ::-1],
+        "1",
+        assets=ASSETS,
+        weights={"w": LINKS["to_banks"][::-1, ::-1]},
+        phi="1 + w",
+        method="laplace",
+    )
+    params = pd.Series(model.start_params, model.param_names)
+    params[["phi[own]", "phi[w]"]] = 0.8, 0.3
+    res = model.fix(params)
+    sizes = res._filtered.prior.shock_cov.diagonal()  # the engine keeps the tickers sorted
+    phi = 0.8 * np.eye(5) + 0.3 * LINKS["to_banks"] / 2
+    shares = sum(np.linalg.matrix_power(phi, step) ** 2 for step in range(10)) * sizes
+    assert_allclose(res.spillovers().table.iloc[::-1, ::-1], shares / shares.sum(axis=1, keepdims=True))
+
+
+def test_a_shock_can_fill_a_gap(returns):
+    gappy = returns[:300].copy()
+    gappy.iloc[-1, 0] = gappy.iloc[:120, 1] = np.nan
+    res = sv.CCC(gappy, arch="1", garch="1", missing="marginalize").fit()
+    for date in gappy.index[[-1, 60]]:
+        response = res.impulse_response({"A": 3, "B": 1}, 1, date=date, others="zero").variance
+        assert_allclose(response, res.params["arch[own]"] * np.array([[9, 1, 0, 0, 0]]), atol=1e-12)
+    assert res.impulse_response(date=gappy.index[-1]).variance["A"].abs().max() < 1e-12
+    assert np.isfinite(sv.graphics.plot_diagnostics(res, fig=Figure()).axes[3].lines[0].get_ydata()).all()

@@ -77,7 +77,11 @@ class _Date:
                     f"{type(self.model).__name__} describes realized covariances, which no return moves. Use "
                     "impulse_response(date=...) for what one date's matrix did."
                 )
-            frame.iloc[-1] += shock - self.results.resid.to_numpy()[self.position]
+            resid = self.results.resid.to_numpy()[self.position]
+            if np.isnan(resid).any():  # a missing return shows its mean only once it has some value
+                frame.iloc[-1] = frame.iloc[-1].fillna(0.0)
+                resid = self._on(frame).setup.mean.resid(self.results._values["mean"])[-1]
+            frame.iloc[-1] += shock - resid
         return self._on(frame)
 
     def forecast(self, likelihood: Likelihood, params: Array, steps: int) -> CovariancePath:

@@ -11,15 +11,18 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Findings
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath
+from strucvol.base.transmission import Transmission
 from strucvol.engines.cholesky.moving import MOVING_NOTE, MovingTriangle
 from strucvol.engines.cholesky.ordering import ORDER
 from strucvol.engines.variance.filtered import FilteredVariances
+from strucvol.engines.variance.transmission import transmission
 from strucvol.exceptions import listing
 from strucvol.kernels.moving_regression import mix_paths, set_coefficients
 
 if TYPE_CHECKING:
     from strucvol.engines.cholesky.likelihood import CholeskyLikelihood
 
+_ORDERED = "On its own date a shock reaches only the assets later in the order, so the table depends on that order."
 _EXPLOSION = 100  # an implied variance this many times the sample's is no description of the asset
 
 
@@ -38,6 +41,9 @@ class FilteredTriangle(FilteredVariances):
         triangle = self.likelihood.triangle
         row = -triangle.unmixing(triangle.structure.entries(self.values["spatial"])[0])[asset]
         return np.tile(row, (self.setup.nobs, 1))
+
+    def transmission(self) -> Transmission:
+        return transmission(self, notes=[_ORDERED])
 
     def carried(self) -> dict[str, Array]:
         return super().carried() | {ORDER: self.likelihood.triangle.order, "levels": self.likelihood.levels}
@@ -120,6 +126,13 @@ class FilteredMovingTriangle(FilteredTriangle):
         """Put the expected coefficients in place of the unknown ones, which is exact for the first step only."""
         variances = cast(Any, super().forecast(steps, scenario)).inner.diagonals
         return _MovingPath(partial(self._expected_mixings, steps), variances)
+
+    def transmission(self) -> Transmission:
+        """Hold each date's coefficients over the horizon."""
+        return transmission(self, self._dated_mixings, range(self.setup.nobs), [_ORDERED])
+
+    def _dated_mixings(self, dates: Array) -> Iterator[Array]:
+        return (self.triangle.invert(self._unmixing(state)) for state in self._states(dates[0]))
 
     def _future_mixings(self, dated: Any, burn: int = 0) -> Iterator[Array | None]:
         while True:

@@ -13,6 +13,7 @@ from strucvol.base.likelihood import Filtered, Findings, Setup
 from strucvol.base.optimize import Optimum
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath, ScaledPath
+from strucvol.base.transmission import Transmission
 from strucvol.engines.cholesky.filtered import FilteredTriangle
 from strucvol.engines.cholesky.likelihood import CholeskyLikelihood
 from strucvol.engines.cholesky.moving import idle_persistence
@@ -166,6 +167,12 @@ class FilteredStandardized(Filtered):
     ) -> Array:
         z = self.inner.simulate(steps, paths, draw, burn, scenario)
         return self.margins.simulate(steps, paths, iter(z).__next__, burn, scenario)
+
+    def transmission(self) -> Transmission:
+        raise StrucvolError(
+            "With on='standardized' each variance is a product of two, which has no additive parts. Use "
+            "spillovers(method='generalized') or impulse_response."
+        )
 
     def persistence(self) -> float:
         return max(self.margins.persistence(), self.inner.persistence())

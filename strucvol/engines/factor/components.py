@@ -10,6 +10,7 @@ import pandas as pd
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Setup
 from strucvol.base.parameters import Values
+from strucvol.base.transmission import COMPONENTS, Transmission
 from strucvol.engines.variance.filtered import FilteredVariances
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.mixing import Mixing, Unmixed
@@ -78,6 +79,9 @@ def _checked_axes(resid: Array, setup: Setup) -> Array:
 
 
 class _FilteredComponents(FilteredVariances):
+    def transmission(self) -> Transmission:
+        raise StrucvolError(COMPONENTS)
+
     def carried(self) -> dict[str, Array]:
         assert self.mixing is not None
         return super().carried() | {_KEY: self.mixing}

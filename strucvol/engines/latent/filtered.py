@@ -13,11 +13,12 @@ from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.parameters import Values
 from strucvol.base.paths import CovariancePath
+from strucvol.base.transmission import COMPONENTS, Runs, Transmission
 from strucvol.engines.latent.dynamics import LEAST_SD
-from strucvol.engines.latent.observation import Bound, Loadings
+from strucvol.engines.latent.observation import Bound, Loadings, Mixed
 from strucvol.engines.latent.posterior import Posterior
 from strucvol.engines.latent.prior import Prior, spectral_radius
-from strucvol.exceptions import InfeasibleError, listing, show_date
+from strucvol.exceptions import InfeasibleError, StrucvolError, listing, show_date
 from strucvol.kernels.latent import Sites, run_filter, run_grid
 
 if TYPE_CHECKING:
@@ -200,6 +201,24 @@ class LatentFiltered(Filtered):
 
     def persistence(self) -> float:
         return spectral_radius(self.prior.transition)
+
+    def transmission(self) -> Transmission:
+        if not isinstance(self.likelihood.observation, Mixed):
+            raise StrucvolError(COMPONENTS)
+        quantity = "the error in forecasting each return's log variance, by the shocks to the latent log variances"
+        notes = [
+            "Each shock is taken alone, so their correlation is no spillover. The table is the same on every date."
+        ]
+        return Transmission(self._runs, quantity, notes, options=("phi",))
+
+    def _runs(self, horizon: int, first: int) -> Runs:
+        """Linearise the returns' log variances in the states, around the states' mean of zero."""
+        (mixing, correlation, _noise), back = self.loadings, np.argsort(self.likelihood.observation.order)
+        response = mixing * (mixing @ correlation)
+        response, effects = response / response.sum(axis=1, keepdims=True), np.zeros(response.shape)
+        for _ in range(horizon):
+            effects, response = effects + response**2, response @ self.prior.transition
+        yield effects[:, back], np.tile(self.prior.shock_cov.diagonal()[back], (len(self.means) - first, 1))
 
     def long_run_cov(self) -> Array:
         return _mean_cov(self.loadings, self.stationary)

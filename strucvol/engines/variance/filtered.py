@@ -1,7 +1,7 @@
 """Covariances, forecasts and simulations of ``V D R D V'`` at given parameters."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
@@ -144,8 +144,8 @@ class FilteredVariances(Filtered):
 
     def transmission(self) -> Transmission:
         if dated := self._dated_mixing():
-            return transmission(self, dated.inverse, dated.starts)
-        return transmission(self, None, np.zeros(1, int))
+            return transmission(self, partial(map, dated.inverse), dated.starts)
+        return transmission(self)
 
     def own_persistence(self) -> Array:
         return self.dynamics.own_persistence(self.run.coefs)

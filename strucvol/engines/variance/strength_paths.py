@@ -111,10 +111,10 @@ class FilteredStrength(Filtered):
 
     def transmission(self) -> Transmission:
         """Hold each date's strength over the horizon."""
-        return transmission(self.shocks, self._mixing, np.arange(len(self.strengths)))
+        return transmission(self.shocks, self._mixings, range(len(self.strengths)))
 
-    def _mixing(self, date: int) -> Array:
-        return self.spectrum.inverse(self.strengths[date])
+    def _mixings(self, dates: Array) -> Iterator[Array]:
+        return map(self.spectrum.inverse, self.strengths[dates])
 
     def own_persistence(self) -> Array:
         return self.shocks.own_persistence()

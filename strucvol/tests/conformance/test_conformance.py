@@ -204,7 +204,8 @@ def test_spillovers_follow_the_shocks(case, res):
     filtered, source = fixed._filtered, case.columns - 1
     mixing = getattr(filtered, "mixing", None)
     # The effects are exact where the variances are linear in a shock's square.
-    if not hasattr(filtered, "strengths") and (mixing is None or filtered.correlation is None):
+    is_linear = filtered.can_replay and not hasattr(filtered, "strengths") and not hasattr(filtered, "law")
+    if is_linear and (mixing is None or filtered.correlation is None):
         effects, sizes = next(filtered.transmission().runs(4, fixed.nobs - 1))
         impact = np.eye(case.columns) if mixing is None else mixing
         shock = res.model._setup.scale * impact[:, source] * np.sqrt(sizes[0, source])
