@@ -92,17 +92,28 @@ def _is_names(row: list[str]) -> bool:
 
 
 def _without_footer(grid: Grid) -> Grid:
-    """Leave out notes below the table: single cells of several words."""
+    """Leave out notes and totals below the table."""
     stop = len(grid)
     while stop > 1 and filled(grid.names) > 1:
-        cells = [cell for cell in grid.row(stop - 1) if cell]
-        is_apart = grid.lines[stop - 1] > grid.lines[stop - 2] + 1
-        if len(cells) > 1 or not (" " in cells[0] or ":" in cells[0]):
+        if _is_total(grid, stop - 1):
+            warn(f"{grid.place(stop - 1)} is a total, not an asset, and is left out.", DataWarning)
+        elif not _is_note(grid, stop - 1):
             break
-        if not is_apart and cells[0].count(" ") <= grid.row(0)[0].count(" ") and not cells[0].startswith("#"):
-            break  # a ticker such as "SAP GY Equity", without labels
         stop -= 1
     return grid.take(slice(stop))
+
+
+def _is_total(grid: Grid, row: int) -> bool:
+    first, *rest = (cell for cell in grid.row(row) if cell)
+    return plain(first) in ("total", "sum", "summe", "gesamt") and not first.isupper() and all(map(is_number, rest))
+
+
+def _is_note(grid: Grid, row: int) -> bool:
+    """Tell a note from a ticker without labels, which may have spaces too, as in "SAP GY Equity"."""
+    first, *rest = (cell for cell in grid.row(row) if cell)
+    is_apart = grid.lines[row] > grid.lines[row - 1] + 1
+    is_prose = first.count(" ") > (0 if is_apart else grid.row(0)[0].count(" "))
+    return not rest and (is_prose or first.startswith("#") or not plain(first))
 
 
 def _ticker_column(grid: Grid) -> int:
@@ -130,7 +141,7 @@ def _tickers(grid: Grid, key: int) -> pd.Index:
 def _is_numeric(grid: Grid, column: int) -> bool:
     cells = [cell for cell in grid.text(column) if cell.casefold() not in NO_VALUE]
     words = [cell for cell in cells if not is_number(cell)]
-    if words and 10 * len(words) <= len(cells):
+    if words and 4 * len(words) <= len(cells):
         warn(
             f"{grid.place(grid.text(column).index(words[0]), column)}: {words[0]!r} is not a number, so the whole "
             "column is read as labels. If it holds measurements, mend that cell or leave it empty.",

@@ -27,7 +27,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | 
         try:
             return content.decode("utf-8"), None
         except UnicodeDecodeError:
-            encoding = guessed = _code_page(content)
+            encoding = "utf-8" if _is_mostly_utf8(content) else (guessed := _code_page(content))
     try:
         return content.decode(encoding).lstrip("\ufeff"), guessed
     except LookupError:
@@ -49,6 +49,12 @@ def _marked(content: bytes) -> str | None:
         if zeros.count(0) > len(zeros) / 3 > 3 * others.count(0):
             return encoding
     return None
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Tell UTF-8 with a stray byte, which no encoding reads rightly, from a code page."""
+    letters = re.sub("[\x00-\x7f]+", "", content[:2_000_000].decode("utf-8", "replace"))
+    return 3 * letters.count("\ufffd") <= len(letters) > 0
 
 
 def _code_page(content: bytes) -> str:

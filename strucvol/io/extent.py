@@ -20,7 +20,8 @@ def _is_data(row: list[str]) -> bool:
         return True
     if row[0] and all(is_number(cell) or cell.casefold() in NO_VALUE for cell in cells):
         return any(map(is_number, cells))
-    return 2 * sum(map(is_fraction, cells)) >= len(cells) > 0  # with a date in an unknown spelling
+    # The date may be a serial number, or in an unknown spelling.
+    return any(map(is_fraction, cells)) and 2 * sum(map(is_number, cells)) >= len(cells)
 
 
 def below_header(grid: Grid, header: int | None) -> Grid:
@@ -34,6 +35,12 @@ def below_header(grid: Grid, header: int | None) -> Grid:
     if across and not any(map(is_date, grid.text(0, 20))):
         raise DataError(f"{grid.source} has its dates across a row. Transpose it, to one row for each date.")
     is_data = [*map(_is_data, rows), True]
+    named = next(
+        ((k, c) for k, row in enumerate(rows) for c, cell in enumerate(row) if plain(cell) in DATE_NAMES), None
+    )
+    if named:  # a row with a serial date and no value shows in no other way
+        for k in range(named[0] + 1, len(rows)):
+            is_data[k] |= rows[k][named[1]].isdigit()
     width = max((filled(row) for row, flag in zip(rows, is_data, strict=False) if flag), default=0)
     # A title may hold a date too, but it has no row as wide as the table above it, nor a row of data below.
     starts = (k for k in range(1, len(rows)) if is_data[k] and is_data[k + 1] and not is_data[k - 1])

@@ -15,6 +15,7 @@ _DASHES = ("", "-", "--", "\u2013", "\u2014", ".", "..")
 _SPREADSHEET_GAPS = ("#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b")
 NO_VALUE = frozenset([*_DASHES, *_SPREADSHEET_GAPS, "na", "n/a", "n.a.", "k.a.", "nan", "nat", "null", "none", "<na>"])
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width digits and marks
 _CURRENCY = "(?:[$\u20ac\xa3\xa5\u20b9]|USD|EUR|GBP|CHF|JPY)"
 _DRESSED = re.compile(
     rf"(?P<open>\()?(?P<sign>[+-])? ?{_CURRENCY}? ?(?P<inner>-)?(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"

@@ -19,6 +19,7 @@ from strucvol.io.header import (
 from strucvol.io.numbers import read_numbers
 from strucvol.io.prices import to_returns
 from strucvol.io.sources import Source, read_grid
+from strucvol.structure.tables import spelled_alike
 
 _GAP_CODES = (-99.99, -999.0, -9999.0)
 
@@ -162,10 +163,9 @@ def _widened(grid: Grid, index: pd.Index, holder: int, values: np.ndarray) -> pd
         raise DataError(
             f"{grid.place(row)} repeats {cells[row]} on {show_date(index[row])} from line {earlier}. Keep one."
         )
-    if len(same := pd.Index(tickers)[pd.Index(tickers).str.casefold().duplicated(keep=False)]):
+    for same in spelled_alike(tickers):
         warn(
-            f"The tickers {listing(same)} of {grid.source} differ only in case, and count as different assets.",
-            DataWarning,
+            f"{grid.source} has the tickers {listing(map(repr, same))}. Spell them alike if they are one.", DataWarning
         )
     table = np.full((len(dates), len(tickers)), np.nan)
     table[rows, columns] = values

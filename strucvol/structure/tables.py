@@ -1,5 +1,7 @@
 """Turning other libraries' tables into pandas', and matching an asset table to tickers."""
 
+import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -20,6 +22,15 @@ def to_pandas(data: Any) -> Any:
     if library == "pyarrow" and hasattr(data, "to_pandas"):
         return data.to_pandas()
     return data
+
+
+def spelled_alike(labels: Iterable[object]) -> list[list[object]]:
+    """Return the sets of labels that differ only in case, spaces, the letters' width or a full stop."""
+    spellings: dict[str, list[object]] = {}
+    for label in labels:
+        words = unicodedata.normalize("NFKC", str(label)).casefold().split()
+        spellings.setdefault(" ".join(words).removesuffix("."), []).append(label)
+    return [same for same in spellings.values() if len(same) > 1]
 
 
 def align_assets(assets: Any, tickers: pd.Index) -> pd.DataFrame:

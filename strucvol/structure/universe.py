@@ -15,7 +15,7 @@ from strucvol.structure import dated, neighbours
 from strucvol.structure.formula import ASSET, FULL, MARKET, OWN, Factor, Term
 from strucvol.structure.functions import FUNCTIONS, Call
 from strucvol.structure.neighbours import Links
-from strucvol.structure.tables import align_assets
+from strucvol.structure.tables import align_assets, spelled_alike
 from strucvol.structure.varying import Shape, VaryingOperator, stacked
 from strucvol.structure.weights import Operator, label_codes
 
@@ -384,14 +384,10 @@ def _categorical(values: pd.Series) -> pd.Categorical:
     except TypeError:
         raise DataError(f"The column {values.name!r} must hold one label per asset, such as a string.") from None
     labels = labels.remove_categories([label for label in labels.categories if not str(label).strip()])
-    spellings: dict[str, list[object]] = {}
-    for label in labels.categories:
-        spellings.setdefault(" ".join(str(label).casefold().split()), []).append(label)
-    for same in spellings.values():
-        if len(same) > 1:
-            warn(
-                f"The labels {listing(map(repr, same))} in the column {values.name!r} differ only in case or spaces, "
-                "and count as different groups. Spell them alike if they are one.",
-                DataWarning,
-            )
+    for same in spelled_alike(labels.categories):
+        warn(
+            f"The labels {listing(map(repr, same))} in the column {values.name!r} differ only in case or spaces, "
+            "and count as different groups. Spell them alike if they are one.",
+            DataWarning,
+        )
     return labels

@@ -139,6 +139,10 @@ FORMS = {
     "yfinance in parquet": lambda: written(yfinance(CLEAN).to_parquet),
     "long": lambda: LONG.to_csv(index=False),
     "long without its gaps": lambda: LONG.dropna().sort_values("date", ascending=False, kind="stable").to_csv(),
+    "long with serial dates": lambda: LONG.assign(date=(LONG["date"] - pd.Timestamp("1899-12-30")).dt.days).to_csv(
+        index=False
+    ),
+    "full-width digits": lambda: CSV.replace(",0.", ",\uff10\uff0e"),
     "long in german": lambda: LONG.set_axis(["Tag", "Aktie", "Wert"], axis=1).to_csv(index=False, **GERMAN),
     "long with more": lambda: LONG.assign(name="x", volume=3).iloc[:, ::-1].to_csv(index=False),
     "excel": lambda: workbook(one=CLEAN),
@@ -251,6 +255,7 @@ def changed(line, text):
         (changed(4, ",0.1,0.2,0.3"), "line 4 has no date"),
         (changed(4, "2023-12-19,0.1,0.2,0.3"), "line 4 repeats 2023-12-19 from line 3"),
         (changed(1, "date,A,A,B"), "several columns called A"),
+        (changed(1, "date,Société,Rück,B").encode() + b"\n\xe9", "line 62: this is not utf-8"),
         (changed(1, "date,A,,B"), "column 3 has no name"),
         (pd.concat([LONG, LONG[:1]]).to_csv(index=False), "repeats SAP on 2023-12-18 from line 2"),
         (gzip.compress(CSV.encode())[:-20], "damaged or cut-off"),
@@ -283,6 +288,10 @@ def test_what_is_left_out_or_moved_is_said(content, message):
 def test_doubtful_cells_get_a_warning():
     with pytest.warns(sv.DataWarning, match="-99.99 in NA"):
         read(CLEAN.to_csv(na_rep="-99.99"))
+    with pytest.warns(sv.DataWarning, match="tickers 'Sap.', 'SAP'"):
+        read(LONG.to_csv(index=False).replace("SAP", "Sap.", 1))
+    with pytest.warns(sv.DataWarning, match="line 5 is a total"):
+        assert_frame_equal(sv.read_assets(file(ASSETS.to_csv() + "Total,,,,,,1234.75\n```")), ASSETS)
     with pytest.warns(sv.DataWarning, match="fewer cells than names on line 61"):
         read(CSV.rpartition(",")[0])
 
