@@ -36,6 +36,7 @@ _STARTS = (
     (0.6, 0.15, 0.08),
     (0.2, 0.002, 0.002),
 )
+_HOPELESS = 100.0  # a fall in the log-likelihood after which still shorter memories are not tried
 _PROGRESS_DELAY = 5.0  # seconds
 
 
@@ -53,6 +54,7 @@ class CovarianceLikelihood(Likelihood):
     """``H[t] = C + dynamics`` for the residuals in standardised units."""
 
     has_cheap_metric = False
+    _latest: tuple[bytes, Gradient] | None = None  # the optimiser asks for the metric where it last evaluated
 
     def __init__(self, setup: Setup, dynamics: Dynamics, intercept: Intercept, presample: str) -> None:
         check_choice("presample", presample, ("sample", "backcast", "lagged"))
@@ -143,6 +145,7 @@ class CovarianceLikelihood(Likelihood):
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         gradient = self.gradient(params)
+        self._latest = params.tobytes(), gradient
         return gradient.value, self.in_params(gradient.grads)
 
     def _information(self, params: Array, free: Array, nu: float) -> Array:
@@ -163,9 +166,9 @@ class CovarianceLikelihood(Likelihood):
             )
         return total
 
-    def _curvature(self, params: Array, free: Array) -> Array:
+    def _curvature(self, params: Array, free: Array, gradient: Gradient) -> Array:
         """Return the expected information, and what it lacks where a parameter's square or a root goes to zero."""
-        layout, gradient, values = self.layout, self.gradient(params), self.layout.values(params)
+        layout, values = self.layout, self.layout.values(params)
         slices, nu = layout.param_slices, float(values["nu"][0]) if values["nu"].size else np.inf
         total = self._information(params, free, nu)
         if np.isfinite(nu):
@@ -182,7 +185,9 @@ class CovarianceLikelihood(Likelihood):
         return total[np.ix_(free, free)]
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
-        return sparse.csr_array(positive_definite(self._curvature(params, free), floor=1e-11))
+        latest = self._latest
+        gradient = latest[1] if latest and latest[0] == params.tobytes() else self.gradient(params)
+        return sparse.csr_array(positive_definite(self._curvature(params, free, gradient), floor=1e-11))
 
     def _differences(self, function: Callable[[Array], Array], params: Array, columns: Sequence[int] | Array) -> Array:
         """Differentiate a pass over the sample in some parameters, which on many assets takes long."""
@@ -219,6 +224,8 @@ class CovarianceLikelihood(Likelihood):
                 value = -np.inf
             if value >= height:
                 best, height = point, value
+            elif -np.inf < value < height - _HOPELESS:
+                break
         assert best is not None
         return [best]
 

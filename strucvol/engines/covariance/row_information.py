@@ -18,7 +18,7 @@ from strucvol.engines.matrix.recursion import Recursion
 from strucvol.kernels.compiler import kernel
 from strucvol.kernels.matrix import SHOCK, STATE
 
-_ROWS, _ROWS_PER_VALUE, _FEWEST_DATES = 5_000, 50, 100  # dates x assets that the estimate rests on
+_ROWS, _ROWS_PER_VALUE, _FEWEST_DATES = 2_500, 50, 100  # dates x assets that the estimate rests on
 
 
 @kernel

@@ -12,7 +12,7 @@ from strucvol.base.parameters import Values
 from strucvol.engines.covariance.dynamics import Dynamics
 from strucvol.engines.covariance.intercepts import Intercept
 from strucvol.engines.covariance.levels import Tangent, levels, solve_steady
-from strucvol.engines.covariance.likelihood import CovarianceLikelihood
+from strucvol.engines.covariance.likelihood import CovarianceLikelihood, Gradient
 from strucvol.engines.covariance.wall import STIFFNESSES, Wall
 from strucvol.engines.matrix.paths import symmetric
 from strucvol.engines.matrix.recursion import Recursion, Slopes, expected_negatives
@@ -52,7 +52,7 @@ class TargetedLikelihood(CovarianceLikelihood):
     def behind(self, wall: Wall) -> "TargetedLikelihood":
         """Return the likelihood with another wall."""
         other = copy.copy(self)
-        other.wall, other._second = wall, {}
+        other.wall, other._second, other._latest = wall, {}, None
         return other
 
     def stages(self) -> Sequence[Likelihood]:
@@ -93,9 +93,9 @@ class TargetedLikelihood(CovarianceLikelihood):
         """Return how many of the intercept's eigenvalues lie on their floor."""
         return self._smooth(params).wall.pressed or 0
 
-    def _curvature(self, params: Array, free: Array) -> Array:
+    def _curvature(self, params: Array, free: Array, gradient: Gradient) -> Array:
         smooth = self._smooth(params)
-        total = super(TargetedLikelihood, smooth)._curvature(params, free)
+        total = super(TargetedLikelihood, smooth)._curvature(params, free, gradient)
         if not smooth.wall.pressed:
             return total
         recursion, resid = smooth.build(self.layout.values(params))

@@ -18,6 +18,7 @@ from strucvol.kernels.weights import PackedWeights
 
 EXPECTED_SHARE = np.array([1.0, 1.0, 0.5])  # of a variance in each source, under a symmetric distribution
 _CHUNK_ENTRIES = 30_000  # a chunk of dates and its adjoint should stay in the cache
+_WHOLE_ENTRIES = 300_000  # a sample this small is kept whole, which saves filtering it twice
 _CHECKPOINT_ENTRIES = 4_000_000
 
 
@@ -136,6 +137,8 @@ class Recursion:
         dates = max(_CHUNK_ENTRIES // size, depth)
         if checkpointed:  # beyond the root of the dates, longer chunks cost more memory than they save
             dates = max(dates, min(nobs * depth * size // _CHECKPOINT_ENTRIES + 1, isqrt(nobs * depth // 2)))
+            if nobs * size <= _WHOLE_ENTRIES:
+                dates = nobs
         dates = min(-(-dates // WIDTH) * WIDTH, nobs)
         return np.zeros((self._held, depth + dates, self.n, self.n))
 
