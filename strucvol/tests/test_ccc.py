@@ -220,7 +220,7 @@ def test_a_transition_is_found_by_the_lm_test(moving):
     assert constant.lm_test(transition="time").pvalue > 0.001
 
 
-def test_a_transition_looks_only_at_earlier_rows(moving):
+def test_a_transition_looks_only_at_earlier_rows(moving, tmp_path):
     _, res, variable = moving
     new = res.simulate(2, rng=0).set_axis([3001, 3002])
     longer = res.append(new, transition=pd.Series([99.0, -99.0], new.index, name="vix"))
@@ -233,6 +233,8 @@ def test_a_transition_looks_only_at_earlier_rows(moving):
     scenario = {"transition": [variable.iloc[-1], 99]}
     assert_allclose(res._filtered.simulate(2, 1, noise.__next__, 0, scenario)[:, 0], new)
     assert np.isfinite(sv.backtest(res.model, 2990, refit=None, horizon=2).losses).all(axis=None)
+    longer.save(tmp_path / "fit")
+    assert_allclose(sv.load(tmp_path / "fit").forecast(1).cov(1), longer.forecast(1).cov(1))
     with pytest.raises(sv.DataError, match="Pass the new rows' values as transition="):
         res.append(new)
     with pytest.raises(sv.DataError, match="the 3 that apply"):

@@ -146,8 +146,12 @@ def test_new_rows_change_nothing_in_the_past(name):
     assert pickle.loads(pickle.dumps(res)).append(later).llf == longer.llf
 
 
-def test_the_rest_of_a_result_works(name):
+def test_the_rest_of_a_result_works(name, tmp_path):
     res = _fit(name)
+    res.append(holed()[1].iloc[:5]).save(tmp_path / "fit")
+    assert sv.load(tmp_path / "fit").append(holed()[1].iloc[5:]).llf == pytest.approx(
+        res.append(holed()[1]).llf, rel=1e-12
+    )
     assert "Marginalized over" in str(res.summary())
     assert np.isfinite(res.diagnostics()).all(axis=None)
     assert 0 < res.test_constant_correlation().pvalue < 1
@@ -177,6 +181,12 @@ def test_complete_returns_give_the_usual_fit_and_can_be_followed_by_gaps(model):
     closed = res.append(holed()[1].iloc[:1] * np.nan)
     assert closed.llf == pytest.approx(res.llf)
     assert_allclose(closed.forecast(1).variance.loc[1], res.forecast(2).variance.loc[2])
+
+
+def test_neither_the_order_of_the_columns_nor_their_unit_matters():
+    res, other = _fit("dcc"), sv.DCC(holed()[0].iloc[:, ::-1] / 100, missing="marginalize", **SHARED).fit()
+    assert other.llf - res.resid.count().sum() * np.log(100) == pytest.approx(res.llf, abs=1e-3)
+    assert_allclose(other.forecast(1).corr(1).iloc[::-1, ::-1], res.forecast(1).corr(1), atol=1e-4)
 
 
 @pytest.mark.parametrize("model", [sv.CCC, sv.DCC])
