@@ -23,7 +23,7 @@ def spillover_test(results: "Results", source: Any, target: Any, by: Any, throug
     if kind is not None:
         check_choice("kind", kind, ("wald", "lm"))
     model = results.model
-    if not (carriers := results._transmission.options):
+    if not (carriers := [name for name in results._transmission.options if name in model._options]):
         raise InferenceError("Risk passes through this model's factors, so no coefficient links two assets to test.")
     senders, receivers = (members(names, model.tickers, model._options["assets"], by) for names in (source, target))
     pairs = np.outer(receivers, senders) & ~np.eye(len(senders), dtype=bool)

@@ -117,7 +117,7 @@ def decompose(results: "Results", by: Any, horizon: int, method: str, date: Any)
     paths = {"to": to, "from": received, "net": to - received, "total": received.mean(axis=1).to_frame("")}
     notes = [f"Decomposed: {source.quantity}.", *source.notes]
     if method == "transmission" and len(table) > 1 and not received.any(axis=None):
-        notes.insert(0, "This model has no spillovers between these. test_spillover asks whether the data want some.")
+        notes.insert(0, "The model has no spillovers among these variances. test_spillover asks if the data do.")
     if method == "transmission" and results._mean.kind == "var":
         notes.append("What the VAR mean passes on is left out. method='generalized' counts it.")
     shares = pd.DataFrame(table / len(dates), groups.labels, groups.labels)
