@@ -1,5 +1,6 @@
 """Checking returns and regressors, and turning them into clean frames."""
 
+import math
 import os
 import re
 from decimal import Decimal
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from strucvol import limits
 from strucvol._typing import Array
 from strucvol.exceptions import DataError, DataWarning, check_choice, listing, warn
 from strucvol.exceptions import show_date as show_date
@@ -39,6 +41,7 @@ def is_labelled(data: Any) -> bool:
 def numeric_frame(data: Any, what: str) -> pd.DataFrame:
     """Return a float64 copy of a table of numbers, with ordered and distinct row labels."""
     data = dated_table(data)
+    limits.check_cells(math.prod(getattr(data, "shape", ())), what, "Keep fewer dates or assets.")
     if isinstance(data, pd.Series):
         data = data.to_frame("y" if data.name is None else data.name)
     elif not isinstance(data, pd.DataFrame):

@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
+from strucvol import limits
 from strucvol._typing import Array
 from strucvol.base.estimation import binding_rows, free_directions, linearise_fit
 from strucvol.base.likelihood import Likelihood
@@ -39,6 +40,11 @@ class Uncertainty:
     @cached_property
     def solution(self) -> tuple[Array, Array]:
         """The covariance, and which parameters the data do not identify."""
+        if len(self.params) > limits.PARAMETERS_WITH_ERRORS:
+            raise InferenceError(
+                f"Standard errors of {len(self.params):,} parameters need too much memory; the limit is "
+                f"{limits.PARAMETERS_WITH_ERRORS:,}. Read params, or share coefficients among more assets."
+            )
         if self.pinned.all():
             return np.zeros((len(self.params),) * 2), np.zeros(len(self.params), bool)
         likelihood, point, slopes = self.likelihood.chart(self.params, self.held)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from strucvol import limits
 from strucvol._typing import Array
 from strucvol.base import data
 from strucvol.base.distributions import make_distribution
@@ -49,6 +50,7 @@ class VolatilityModel(LikelihoodModel, ABC):
 
     def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:
         options = {name: value for name, value in options.items() if name not in ("self", "returns", "__class__")}
+        limits.check_panel(getattr(returns, "shape", ()))
         frame = data.numeric_frame(returns, "returns")
         options |= self._dated_inputs(frame.index, options, allow_gaps=True)
         if options.get("weights") is not None:  # before any row is dropped, since the rows may date the matrices
@@ -102,6 +104,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         notes = [*notes, mean.gaps.describe(returns.columns)] if mean.gaps else notes
         self.tickers, self.dates, self.nobs = returns.columns, mean.dates, len(mean.dates)
         self._likelihood = self._build(self._setup, self._options)
+        limits.check_parameters(self._likelihood.layout.size, "The model")
         super().__init__(pd.DataFrame(mean.y, index=mean.dates, columns=universe.names, copy=False))
         self.data.xnames = self.param_names
         designs = [block.design for block in self._likelihood.layout.blocks if block.design]

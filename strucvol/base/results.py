@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from strucvol import limits
 from strucvol._typing import Array, Seed
 from strucvol.base import comparison, data, specification
 from strucvol.base.diagnostics import diagnose
@@ -385,11 +386,16 @@ class Results(Estimates):
                 f"The variances of {type(self.model).__name__} have shocks of their own, which no residual shows, so "
                 "method='fhs' serves one step only. Use simulate for more."
             )
+        self._check_size(len(future), paths)
         white = self._filtered.whitened()
         if self._mean.gaps:
             white = self._mean.gaps.resampled(white, rng)
         shocks = self._filtered.simulate(len(future), paths, lambda: rng.choice(white, paths), 0, scenario)
         return self._mean.extend(self._mean_table, shocks, future)
+
+    def _check_size(self, steps: int, paths: int) -> None:
+        count = int(steps) * int(paths) * len(self.model.tickers)
+        limits.check_cells(count, "Steps x paths x assets", "Ask for fewer at a time.", StrucvolError)
 
     def _scenario(self, scenario: Mapping[str, Any], caller: str, steps: int) -> Mapping[str, Any]:
         for name in scenario:
@@ -417,6 +423,7 @@ class Results(Estimates):
         Forecast
         """
         check_count("steps", steps)
+        self._check_size(steps, 1)
         shocks = self._filtered.forecast(steps, self._scenario(scenario, "forecast", steps))
         future = data.future_regressors(exog, self._mean.exog_columns, steps, "exog")
         mean = self._mean.extend(self._mean_table, np.zeros((steps, 1, len(self.model.tickers))), future)[:, 0]
@@ -459,6 +466,7 @@ class Results(Estimates):
         """
         check_count("nobs", nobs)
         check_count("paths", count := 1 if paths is None else paths)
+        self._check_size(nobs, count)
         check_choice("start", start, ("end", "long_run"))
         scenario = dict(self._scenario(scenario, "simulate", nobs))
         future = data.future_regressors(exog, self._mean.exog_columns, nobs, "exog")

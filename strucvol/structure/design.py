@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from strucvol import limits
 from strucvol._typing import Array
 from strucvol.exceptions import FormulaError, listing
 from strucvol.structure.formula import FULL, OWN, Factor, Term, parse
@@ -137,6 +138,7 @@ def build_design(
     if hollow and not terms and any(term.by for term in written):
         notes.append(f"{option}: by(...) alone shares the own effect, and this matrix has none. Try market:by(...).")
     sharings = {term: universe.sharing(term) for term in terms}
+    limits.check_parameters(sum(len(levels) for _, levels in sharings.values()), origin[0])
     terms = _without_absorbed(list(sharings), {term: codes for term, (codes, _) in sharings.items()})
     free = [term for term in terms if FULL in term.factors]
     terms = free + [term for term in terms if term not in free and (term.factors or not free)]

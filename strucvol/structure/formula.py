@@ -3,14 +3,16 @@
 import ast
 import re
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from patsy import ModelDesc, PatsyError
+from patsy.parse_formula import parse_formula
 
 from strucvol.exceptions import FormulaError
 
 MAX_LENGTH = 2_000
 MAX_DEPTH = 12
-MAX_PRODUCTS = 10  # each * can double the number of terms
+MAX_TERMS = 1_000
 OWN = "own"
 
 
@@ -82,11 +84,14 @@ def parse(formula: str, option: str = "formula") -> list[Term]:
     where = f"{option}={formula[:80]!r}"
     _check_size(formula, where)
     try:
-        description = ModelDesc.from_formula(formula)
+        tree = parse_formula(formula)
+        description = ModelDesc.from_formula(tree) if _most_terms(tree) <= MAX_TERMS else None
     except PatsyError as error:
         raise FormulaError(f"Cannot read {where}: {error.message}.") from None
     except Exception as error:  # patsy lets the tokenizer's errors and its own assertions through
         raise FormulaError(f"Cannot read {where}: check its brackets and quotes. {_QUOTE_HINT}") from error
+    if description is None:
+        raise FormulaError(f"{where} expands to too many terms: over {MAX_TERMS:,}. List those that you need with ':'.")
     if description.lhs_termlist:
         raise FormulaError(f"{where} has a left side. Give only what follows the '~'.")
     return [_term([_factor(factor.code, where) for factor in term.factors], where) for term in description.rhs_termlist]
@@ -107,10 +112,19 @@ def _check_size(formula: str, where: str) -> None:
         depth += (character in "([{") - (character in ")]}")
         if depth > MAX_DEPTH:
             raise FormulaError(f"{where} nests brackets more than {MAX_DEPTH} deep. Write its terms out.")
-    powers = [int(power[:6]) for power in re.findall(r"\*\*[\s(]*(\d+)", bare)]
-    products = bare.count("*") - 2 * len(powers) + len(re.findall(r"\)\s*:\s*\(", bare))
-    if products + sum(2 * power for power in powers) > MAX_PRODUCTS:
-        raise FormulaError(f"{where} expands to too many terms. List the interactions that you need with ':'.")
+
+
+def _most_terms(node: Any) -> int:
+    """Bound the number of terms that a parsed formula expands to, without expanding it."""
+    first, *rest = [_most_terms(argument) for argument in node.args] or [1]
+    if node.type == "**":
+        power = min(int(node.args[1].token.extra), MAX_TERMS) if node.args[1].type == "NUMBER" else 1
+        count = first ** min(power, first)  # patsy stops at the number of terms too
+    elif node.type in ("*", ":"):
+        count = first * rest[0] + (first + rest[0] if node.type == "*" else 0)
+    else:
+        count = first + sum(rest)
+    return min(count, MAX_TERMS + 1)
 
 
 def _factor(code: str, where: str) -> Factor:

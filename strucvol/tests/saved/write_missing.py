@@ -59,6 +59,8 @@ RECIPES = {
     "msv": partial(appended, "MSV"),
     "block-msv": partial(appended, "BlockMSV", "sector"),
     "factor-msv": partial(appended, "FactorMSV"),
+    "cholesky": partial(appended, "CholeskyGARCH"),
+    "factor": partial(appended, "FactorGARCH"),
     "backtest": backtest,
 }
 
