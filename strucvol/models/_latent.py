@@ -18,7 +18,7 @@ from strucvol.engines.latent.results import MSVResults
 from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice, check_count
 
 MOST_STATES, MOST_ENTRIES, MOST_DRAWS = 100, 50_000_000, 1_000_000
-MOST_FREE = 40  # assets with a correlation for each pair
+MOST_FREE = 60  # assets with a correlation for each pair
 
 
 def check_size(states: int, nobs: int) -> None:
@@ -53,6 +53,7 @@ class LatentModel(VolatilityModel):
     """A model whose log variances have shocks of their own."""
 
     _results_class = MSVResults
+    _MARGINALIZES = True
     _likelihood: LatentLikelihood
 
     def __init__(self, returns: Any, options: Mapping[str, Any]) -> None:

@@ -33,23 +33,19 @@ class BlockMSVResults(MSVResults):
         The ``table`` frees the persistence, the returns' correlations and the log variances' shocks one at a time.
         `kind` is as in `lm_test`.
         """
-        model, tests, notes = self.model, {}, []
+        model = self.model
         freed = _UNRESTRICTED | {"phi": unparse(parse("by(asset)") + parse(model._options["phi"] or "1"))}
-        larger = {name: {name: value} for name, value in freed.items()} | {"all": freed}
-        for name, changes in larger.items():
-            if len(model._derive(changes).param_names) > len(self.params):
-                try:
-                    tests[name] = self.lm_test(kind=kind, **changes)
-                except InferenceError as error:
-                    notes.append(f"Not tested: {name}. {error}")
-        if "all" not in tests:
-            raise InferenceError(notes[-1] if notes else "The blocks restrict nothing, so there is nothing to test.")
+        parts = [name for name in freed if len(model._derive({name: freed[name]}).param_names) > len(self.params)]
+        if not parts:
+            raise InferenceError("The blocks restrict nothing, so there is nothing to test.")
+        joint = self.lm_test(kind=kind, **freed)  # first, since too many restrictions are refused at once
+        tests = {name: self.lm_test(kind=kind, **{name: freed[name]}) for name in parts} | {"all": joint}
         rows = {
             name: {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue} for name, test in tests.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("freed")
         null = "the assets of a block share their dynamics and correlations as the model says."
-        return replace(tests["all"], null=null, table=table, notes=tuple(notes))
+        return replace(joint, null=null, table=table)
 
 
 class BlockMSV(LatentModel):

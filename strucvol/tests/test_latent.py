@@ -137,10 +137,13 @@ def test_a_return_beyond_the_grid_leaves_the_past_alone():
     assert after.sum() == pytest.approx(model.loglike([1.0, 0.9, 0.05]), rel=0.1)
 
 
+@pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("name", MODELS)
-def test_laplace_equals_a_dense_version(name):
+def test_laplace_equals_a_dense_version(name, gaps):
     model, params = build(name, 40, method="laplace")
-    short = model.fix(params).apply(model._returns.iloc[:3])
+    model = with_gaps(name, method="laplace")[0] if gaps else model
+    short = model._derive({}, returns=model._returns.iloc[:3], carried=model.fix(params)._carried()).fix(params)
+    assert short.resid.isna().any(axis=None) == gaps
     *observation, phi, shock_cov = matrices_of(model, params)
     start, power = dense_latent.long_run(phi, shock_cov), np.linalg.matrix_power
     cov = np.block(
@@ -239,3 +242,21 @@ def test_collapsed_weights_are_reported_and_laplace_is_used():
     assert res.effective_sample_size < 25
     assert np.isnan([res.mc_error, plain.effective_sample_size]).all()
     assert "weights collapsed" in " ".join(res._findings.notes)
+
+
+def with_gaps(name, **options):
+    (returns, assets), (columns, make) = sample(), MODELS[name]
+    returns = returns.iloc[:40, :columns].mask(np.random.default_rng(1).random((40, columns)) < 0.25)
+    returns.iloc[5] = np.nan
+    return make(returns, assets=assets, missing="marginalize", **options), build(name, 40, **options)[1]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_gaps_leave_the_density_of_the_observed_returns(name):
+    model, params = with_gaps(name, draws=128)
+    res, dated = model.fix(params), model.loglikeobs(params)
+    densities = dense_latent.particle_filter(res.resid.to_numpy(), matrices_of(model, params), params.get("nu"))[1]
+    assert np.abs(dated - densities).mean() < 0.025
+    assert dated[5] == pytest.approx(0, abs=1e-9)
+    assert res.llf == pytest.approx(densities.sum(), abs=0.5)
+    assert_gradient(model.loglike, model.score(params), params)

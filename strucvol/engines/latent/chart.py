@@ -5,6 +5,7 @@ The core of the covariance is therefore written ``R @ R + LEAST_SD**2 I``, with 
 pattern. Unlike Cholesky's factor, R has no flat directions on the edge, and ignores the order of the columns.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from strucvol.base.likelihood import Filtered, Likelihood
 from strucvol.base.parameters import Layout
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.latent.dynamics import LEAST_SD, Shocks, averages, sums
-from strucvol.inference.differences import jacobian
+from strucvol.inference.differences import forward_jacobian, jacobian
 
 _CHARTED = ("sigma_eta", "corr_eta")
 _OFF_THE_EDGE = 0.01  # the least root of R at a start, since the gradient vanishes at zero
@@ -75,6 +76,12 @@ class Chart(Likelihood):
             half = self._core_slope @ self._root(params)
             gradient[self.own] = sums(self.codes, half + half.T, sum(self.shocks.counts))
         return value, gradient
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        return forward_jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))
+
+    def hessian_columns(self, params: Array, columns: Sequence[int] | Array) -> Array:
+        return forward_jacobian(lambda x: self.value_and_gradient(x)[1], params, self.layout.typical, columns)
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         metric = self.inner.metric(self.natural(params), free)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _GAUSS_NODES = {1: 15, 2: 7, 3: 5}  # per state
 _BAND_PAIRS = 1000
+_WILD_SD = 2.0
 _GRID_REACH, _MOST_POINTS = 10, 700  # the former in long-run standard deviations
 
 State = tuple[Array, Array]  # the mean and the covariance of the log variances
@@ -166,7 +167,7 @@ class LatentFiltered(Filtered):
 
     def whitened(self) -> Array:
         seen = self.likelihood.observation.seen
-        white = np.where(seen, self.likelihood.setup.mean.resid(self.values["mean"]), np.nan)
+        white = self.likelihood.setup.mean.resid(self.values["mean"]).copy()
         for row, known, cov in zip(white, seen, self.path.matrices(), strict=True):
             row[known] = _power(cov[np.ix_(known, known)], -0.5) @ row[known]
         return white
@@ -237,6 +238,11 @@ class LatentFiltered(Filtered):
             problems.append(
                 f"The variance of {listing(still)} is all but constant: sigma_eta is at its least, {LEAST_SD}, and phi "
                 "then means nothing. Share the dynamics with other assets, or add dates."
+            )
+        if len(wild := np.array(dynamics.names)[shock_cov.diagonal()[back] > _WILD_SD**2]):
+            problems.append(
+                f"The variance of {listing(wild)} jumps wildly from date to date, which suggests stale prices. If "
+                "its zero returns are dates without trading, make them NaN and use missing='marginalize'."
             )
         rank = int((np.linalg.eigvalsh(shock_cov) > edge).sum())
         if rank < len(back) - len(still):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse, special, stats
 
 from strucvol._typing import Array
+from strucvol.base.distributions import StudentT
 from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
 from strucvol.base.quadratic import positive_definite
@@ -21,11 +22,13 @@ from strucvol.engines.latent.posterior import Posterior
 from strucvol.engines.latent.prior import Prior
 from strucvol.engines.latent.quasi import QuasiLikelihood, pooled_smoothing
 from strucvol.engines.latent.sampling import Sample
-from strucvol.exceptions import InfeasibleError
+from strucvol.engines.latent.ticks import rounded_moves
+from strucvol.exceptions import InfeasibleError, listing
 from strucvol.inference.differences import jacobian, step_sizes
 
 _ENOUGH_DRAWS = 25  # effective ones, or a quarter of all if that is fewer
 _START_NU = 12.0
+_MOST_SD = 3.0  # of a shock to a log variance; only a likelihood without a maximum leads there
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,13 @@ class LatentLikelihood(Likelihood):
     def __init__(self, setup: Setup, observation: Observation, dynamics: Dynamics, method: Method) -> None:
         self.setup, self.observation, self.dynamics, self.method = setup, observation, dynamics, method
         blocks = [setup.mean.block, *observation.blocks, *dynamics.blocks, setup.dist.block]
-        self.layout, self.notes = Layout(blocks, observation.constraints), observation.notes
+        self.layout, self.notes = Layout(blocks, observation.constraints), list(observation.notes)
+        self._rounded = rounded_moves(setup.mean.y, setup.universe.ties)
+        if self._rounded.any():
+            self.notes.append(
+                f"Zero returns are frequent in {listing(setup.universe.tickers[self._rounded.any(axis=0)])}, so "
+                f"{np.count_nonzero(self._rounded):,} of them count as moves that were rounded to a price tick."
+            )
         self._samples = False if method.name == "laplace" else None  # None leaves it to the weights
         self._last_mode: Array | None = None
 
@@ -74,6 +83,8 @@ class LatentLikelihood(Likelihood):
         """Return the log variances' own distribution, by default in the engine's order."""
         order = np.ix_(*[self.observation.order] * 2) if ordered else ...
         transition, shock_cov = (np.ascontiguousarray(matrix[order]) for matrix in self.dynamics.matrices(values))
+        if shock_cov.diagonal().max() > _MOST_SD**2:
+            raise InfeasibleError(f"The shocks to the log variances must have a standard deviation below {_MOST_SD:g}.")
         return Prior(transition, shock_cov, self.setup.nobs)
 
     def bind(self, values: Values) -> Bound:
@@ -81,7 +92,7 @@ class LatentLikelihood(Likelihood):
         nu, count = np.append(values["nu"], np.inf)[:1], self.observation.count
         if not (nu[0] > 2 and values["sigma"].min() > 0):
             raise InfeasibleError("Every sigma must be positive, and nu above 2.")
-        bound = self.observation.bind(values, self.setup.mean.resid(values["mean"]), nu)
+        bound = self.observation.bind(values, self.setup.mean.resid(values["mean"]) + self._rounded, nu)
         if np.isinf(nu[0]):
             return bound._replace(constants=bound.constants - count / 2 * np.log(2 * np.pi))
         gammas = special.gammaln((nu + count) / 2) - special.gammaln(nu / 2)
@@ -207,6 +218,6 @@ class LatentLikelihood(Likelihood):
         return sparse.csr_array(positive_definite(linalg.block_diag(*blocks)[np.ix_(free, free)]))
 
     def _tail_information(self, values: Values) -> float:
-        nu, n, density = values["nu"], self.setup.n, self.setup.dist.log_density
+        nu, n, density = values["nu"], self.setup.n, StudentT(self.setup.n).log_density
         distances = stats.f.ppf((np.arange(500) + 0.5) / 500, n, nu[0]) * n * (nu - 2) / nu
         return float(np.var((density({"nu": nu * 1.001}, distances) - density(values, distances)) / (0.001 * nu)))

@@ -32,7 +32,8 @@ def log_squares(series: Array) -> Array:
 def _state_space(observed: Array, noise_cov: Array, prior: Prior) -> kalman.KalmanSmoother:
     k = observed.shape[1]
     matrices = {"design": np.eye(k), "selection": np.eye(k), "transition": prior.transition}
-    model = kalman.KalmanSmoother(k, k, obs_cov=noise_cov, state_cov=prior.shock_cov, **matrices)
+    # The shortcut to a steady state would spoil the gradient where the shocks' covariance is nearly singular.
+    model = kalman.KalmanSmoother(k, k, obs_cov=noise_cov, state_cov=prior.shock_cov, tolerance=0, **matrices)
     model.bind(np.ascontiguousarray(observed))
     model.initialize_known(np.zeros(k), prior.long_run)
     return model
