@@ -6,6 +6,7 @@ from strucvol.base.results import Results
 from strucvol.base.spillovers.decomposition import Spillovers
 from strucvol.base.spillovers.responses import ImpulseResponse
 from strucvol.engines.latent.results import MSVResults
+from strucvol.engines.realized.results import RealizedResults
 from strucvol.evaluation.comparison import compare
 from strucvol.evaluation.outcome import Backtest
 from strucvol.evaluation.runner import backtest
@@ -45,6 +46,8 @@ from strucvol.models.ogarch import OGARCH
 from strucvol.models.search import SEARCH
 from strucvol.models.vcc import VCC
 from strucvol.models.vec import VEC
+from strucvol.models.vector_mem import VectorMEM
+from strucvol.models.wishart_ar import WishartAR
 from strucvol.structure.labelled import Weights
 
 __version__ = "0.1.0"
@@ -77,13 +80,16 @@ __all__ = [
     "InferenceError",
     "LayeredGARCH",
     "MSVResults",
+    "RealizedResults",
     "Results",
     "Spillovers",
     "StrucvolError",
     "StrucvolWarning",
     "TestResult",
     "VarBacktest",
+    "VectorMEM",
     "Weights",
+    "WishartAR",
     "auto_model",
     "backtest",
     "common_volatility_test",

@@ -22,6 +22,10 @@ def check_same_returns(first: "Results", second: "Results") -> None:
     if not hasattr(second, "_reports"):
         raise InferenceError(f"Compare with the result of another fit, not with {type(second).__name__}.")
     ours, theirs = first.model, second.model
+    if ours._DESCRIBES != theirs._DESCRIBES:
+        raise InferenceError(
+            f"One fit is a density of {ours._DESCRIBES} and the other of {theirs._DESCRIBES}. Compare their backtests."
+        )
     if (
         not ours.dates.equals(theirs.dates)
         or set(ours.tickers) != set(theirs.tickers)

@@ -44,6 +44,7 @@ class VolatilityModel(LikelihoodModel, ABC):
     """
 
     _results_class: type[Results] = Results
+    _DESCRIBES = "returns"  # what the likelihood is the density of
     _MARGINALIZES = False  # whether the likelihood allows for `Setup.gaps`, and so for missing="marginalize"
     _DATED_OPTIONS: tuple[str, ...] = ("exog", "variance_exog")  # tables with one row per date
     _SCENARIO_OPTIONS: tuple[str, ...] = ("variance_exog", "weights")  # whose future a forecast takes, besides exog
@@ -56,12 +57,15 @@ class VolatilityModel(LikelihoodModel, ABC):
         if options.get("weights") is not None:  # before any row is dropped, since the rows may date the matrices
             options["weights"] = dated.read_weights(options["weights"], frame.columns, frame.index)
         frame, notes = data.fill_gaps(frame, options["missing"], False, self._MARGINALIZES)
-        data.check_variation(frame)
+        self._check_variation(frame)
         self._initialise(frame, options, notes, carried={}, joint_mean=False)
 
     def _dated_options(self, options: Mapping[str, Any]) -> tuple[str, ...]:
         """Return the options that take tables with one row per date."""
         return self._DATED_OPTIONS
+
+    def _check_variation(self, returns: pd.DataFrame) -> None:
+        data.check_variation(returns)
 
     def _dated_inputs(self, dates: pd.Index, options: Mapping[str, Any], allow_gaps: bool = False) -> dict[str, Any]:
         """Check the dated tables among `options`. Rows that the rule for gaps will drop need not be in them."""
@@ -180,7 +184,7 @@ class VolatilityModel(LikelihoodModel, ABC):
     def _replaced(self, returns: Any, inputs: Mapping[str, Any], carried: Mapping[str, Array]) -> Self:
         """Return the model on other rows."""
         frame, tables, notes = self._new_rows(returns, inputs, continues=False)
-        data.check_variation(frame)
+        self._check_variation(frame)
         return self._derive(tables, returns=frame, notes=notes, carried=carried)
 
     def _on_rows(self, first: int, stop: int) -> Self:
@@ -190,7 +194,7 @@ class VolatilityModel(LikelihoodModel, ABC):
             frame = frame.loc[:, frame.count().to_numpy() >= min(_RETURNS_TO_JOIN, len(frame) / 2)]
             if frame.empty:
                 raise DataError("No asset has enough returns in these rows. Start later, or use a longer window.")
-        data.check_variation(frame)
+        self._check_variation(frame)
         return self._derive({}, returns=frame, carried={})
 
     def _rows(self, first: int, stop: int) -> tuple[Any, dict[str, Any]]:
@@ -401,6 +405,10 @@ class VolatilityModel(LikelihoodModel, ABC):
         return {
             k: v if isinstance(v, str) else "; ".join(map(str, v)) for k, v in shown.items() if k not in hidden and v
         }
+
+    def _summary_facts(self, facts: dict[str, str]) -> dict[str, str]:
+        """Amend what the head of a summary says."""
+        return facts
 
     def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the option changes that give separate GARCH models, and those of a model that nests both."""

@@ -6,15 +6,26 @@ import numpy as np
 import pandas as pd
 
 from strucvol._typing import Array
-from strucvol.base.data import numeric_frame, show_date
+from strucvol.base.data import dated_table, numeric_frame, show_date
 from strucvol.exceptions import DataError, listing
 
 _LAYOUTS = "a DataFrame indexed by (date, ticker), one with columns 'row:column', or a dates x assets x assets array"
 
 
+def holds_matrices(data: Any) -> bool:
+    """Tell one of the layouts of matrices from a panel with one column for each asset."""
+    if not isinstance(data := dated_table(data), pd.DataFrame):
+        return isinstance(data, np.ndarray) and data.ndim == 3
+    return data.index.nlevels == 2 or any(len(pair) == 2 and pair[0] == pair[1] for pair in _pairs(data.columns))
+
+
+def _pairs(columns: pd.Index) -> list[tuple[Any, ...]]:
+    return [name if isinstance(name, tuple) else tuple(str(name).split(":")) for name in columns]
+
+
 def read_matrices(data: Any, what: str, definite: bool = True) -> tuple[pd.Index, pd.Index, Array]:
     """Return the dates, the tickers and the symmetric matrices, which must be positive `definite` if asked."""
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data := dated_table(data), pd.DataFrame):
         dates, tickers, matrices = (_stacked if data.index.nlevels == 2 else _flat)(data, what)
     elif isinstance(data, np.ndarray) and data.ndim == 3 and data.shape[1] == data.shape[2] and data.size:
         flat = numeric_frame(data.reshape(len(data), -1), what)
@@ -54,7 +65,7 @@ def _stacked(data: pd.DataFrame, what: str) -> tuple[pd.Index, pd.Index, Array]:
 
 def _flat(data: pd.DataFrame, what: str) -> tuple[pd.Index, pd.Index, Array]:
     frame = numeric_frame(data, what)
-    pairs = [name if isinstance(name, tuple) else tuple(str(name).split(":")) for name in frame.columns]
+    pairs = _pairs(frame.columns)
     if odd_names := [name for name, pair in zip(frame.columns, pairs, strict=True) if len(pair) != 2]:
         raise DataError(f"{what} has the columns {listing(odd_names, 3)}. It must be {_LAYOUTS}.")
     tickers = pd.Index(list(dict.fromkeys(ticker for pair in pairs for ticker in pair)))

@@ -41,7 +41,7 @@ from strucvol.structure.labelled import Weights, built_weights
 if TYPE_CHECKING:
     from strucvol.base.model import VolatilityModel
 
-_BURN_IN = 500
+BURN_IN = 500
 
 
 class Results(Estimates):
@@ -473,7 +473,7 @@ class Results(Estimates):
         burn = 0
         if start == "long_run":
             self._require_stationary("A simulation cannot start from the long run")
-            burn, future = _BURN_IN, np.vstack([np.tile(future.mean(axis=0), (_BURN_IN, 1)), future])
+            burn, future = BURN_IN, np.vstack([np.tile(future.mean(axis=0), (BURN_IN, 1)), future])
         draw = partial(self.model._setup.dist.draw, self._values, np.random.default_rng(rng), count)
         shocks = self._filtered.simulate(nobs, count, draw, burn, scenario)
         returns = self._mean.extend(self._mean_table, shocks, future)[burn:]

@@ -44,7 +44,12 @@ def summarize(results: "Results", alpha: float, per_asset: bool) -> Summary:
     if own_persistence is not None and np.ptp(own_persistence) > 0:
         row = _quantiles(own_persistence, None)
         tables.append(pd.DataFrame({"each asset, without spillovers": row}).T.rename_axis("Persistence"))
-    return Summary(f"{type(results.model).__name__} results", _facts(results), tables, _notes(results, listed))
+    return Summary(
+        f"{type(results.model).__name__} results",
+        results.model._summary_facts(_facts(results)),
+        tables,
+        _notes(results, listed),
+    )
 
 
 def overview(results: "Results") -> Summary:

@@ -1,6 +1,6 @@
-"""Data to start with. Each function returns ``(returns, assets)``."""
+"""Data to start with. Each function returns the data and a table of the assets."""
 
 from strucvol.datasets._real import load_sp20
-from strucvol.datasets._simulated import simulated
+from strucvol.datasets._simulated import simulated, simulated_realized
 
-__all__ = ["load_sp20", "simulated"]
+__all__ = ["load_sp20", "simulated", "simulated_realized"]

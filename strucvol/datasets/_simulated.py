@@ -1,4 +1,4 @@
-"""Returns drawn from a known SEARCH model."""
+"""Returns and realized covariances drawn from known models."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,26 @@ import pandas as pd
 from strucvol._typing import Seed
 from strucvol.exceptions import check_count
 from strucvol.models.search import SEARCH
+from strucvol.models.wishart_ar import WishartAR
 
 _SPATIAL = {"spatial[market]": 0.4, "spatial[sector]": 0.2, "spatial[industry]": 0.1}
+
+
+def _assets(n: int, generator: np.random.Generator) -> pd.DataFrame:
+    tickers = pd.Index([f"A{i + 1:0{len(str(n))}d}" for i in range(n)], name="ticker")
+    sectors = int(np.clip(n // 8, min(2, n // 2) or 1, 11))
+    industries = sectors * max(1, round(n / sectors / 5))
+    industry = np.arange(n) * industries // n
+    market_cap = np.exp(generator.normal(9, 1, n))
+    return pd.DataFrame(
+        {
+            "sector": [f"S{code + 1:02d}" for code in industry * sectors // industries],
+            "industry": [f"I{code + 1:03d}" for code in industry],
+            "market_cap": market_cap,
+            "size": np.where(market_cap > np.median(market_cap), "large", "small"),
+        },
+        index=tickers,
+    )
 
 
 def simulated(n: int = 20, nobs: int = 1000, rng: Seed = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -32,20 +50,8 @@ def simulated(n: int = 20, nobs: int = 1000, rng: Seed = None) -> tuple[pd.DataF
     check_count("n", n)
     check_count("nobs", nobs)
     generator = np.random.default_rng(rng)
-    tickers = pd.Index([f"A{i + 1:0{len(str(n))}d}" for i in range(n)], name="ticker")
-    sectors = int(np.clip(n // 8, min(2, n // 2) or 1, 11))
-    industries = sectors * max(1, round(n / sectors / 5))
-    industry = np.arange(n) * industries // n
-    market_cap = np.exp(generator.normal(9, 1, n))
-    assets = pd.DataFrame(
-        {
-            "sector": [f"S{code + 1:02d}" for code in industry * sectors // industries],
-            "industry": [f"I{code + 1:03d}" for code in industry],
-            "market_cap": market_cap,
-            "size": np.where(market_cap > np.median(market_cap), "large", "small"),
-        },
-        index=tickers,
-    )
+    assets = _assets(n, generator)
+    tickers = assets.index
     alpha, persistence = generator.uniform(0.05, 0.1, n), generator.uniform(0.94, 0.98, n)
     own = {"omega[{}]": (1 - persistence) * generator.uniform(1, 3, n), "arch[own, {}]": alpha}
     own["garch[own, {}]"] = persistence - alpha
@@ -61,3 +67,39 @@ def simulated(n: int = 20, nobs: int = 1000, rng: Seed = None) -> tuple[pd.DataF
     returns.index = pd.bdate_range("2000-01-03", periods=nobs, name="date", unit="s")
     returns.attrs["params"] = params
     return returns.rename_axis(columns=None), assets
+
+
+def simulated_realized(n: int = 6, nobs: int = 1000, rng: Seed = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Draw realized covariances from ``WishartAR(..., "market", arch="by(asset) + market")``.
+
+    The arguments are those of `simulated`.
+
+    Returns
+    -------
+    realized : DataFrame
+        Daily matrices in squared percent, indexed by (date, ticker). ``realized.attrs["params"]`` holds the true
+        parameters.
+    assets : DataFrame
+        As from `simulated`.
+    """
+    check_count("n", n)
+    check_count("nobs", nobs)
+    generator = np.random.default_rng(rng)
+    assets = _assets(n, generator)
+    tickers = assets.index.rename(None)
+    truth = {"spatial[market]": 0.4, "arch[market]": 0.08, "df": 2.0 * n + 6}
+    for ticker in tickers:
+        truth |= {
+            f"omega[{ticker}]": generator.uniform(0.2, 0.4),
+            f"arch[own, {ticker}]": generator.uniform(0.78, 0.86),
+        }
+
+    placeholder = generator.uniform(1, 2, (30, n, 1)) * np.eye(n)
+    index = pd.MultiIndex.from_product([range(30), tickers])
+    model = WishartAR(pd.DataFrame(placeholder.reshape(-1, n), index, tickers), "market", arch="by(asset) + market")
+    params = {name: truth[name] for name in model.param_names}
+    realized = model.fix(params).simulate(nobs, generator, start="long_run")
+    dates = pd.bdate_range("2000-01-03", periods=nobs, unit="s")
+    realized.index = pd.MultiIndex.from_product([dates, tickers], names=["date", "ticker"])
+    realized.attrs["params"] = params
+    return realized, assets

@@ -63,7 +63,8 @@ def _forecast(plan: Plan, refit: Refit, results: Results, source: int) -> None:
     refit.source, refit.arrays = source, plan.blank(refit.number)
     with collected_warnings() as messages:
         try:
-            refit.arrays["past"] = results._standardised(plan.portfolio[plan.columns(results)])
+            if plan.model._observed_matrices is None:
+                refit.arrays["past"] = results._standardised(plan.portfolio[plan.columns(results)])
             score(plan, results, plan.sample(source)[1], refit.number, refit.arrays)
         except _FAILURES as error:
             messages.append(f"Some dates have no forecast. {error}")

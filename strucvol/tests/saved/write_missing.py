@@ -39,6 +39,11 @@ def with_weights():
     return appended("SEARCH", "supply + trade", arch="1 + knn(momentum, k=1)", garch="1", weights=weights)
 
 
+def realized(model, *formula, **options):
+    matrices, _ = sv.datasets.simulated_realized(3, 130, rng=3)
+    return getattr(sv, model)(matrices[:-30], *formula, **options).fit().append(matrices[-30:])
+
+
 def backtest():
     return sv.backtest(sv.SEARCH(sample()[0], "market", dist="t", **SHARED), 240, refit=10)
 
@@ -61,6 +66,8 @@ RECIPES = {
     "factor-msv": partial(appended, "FactorMSV"),
     "cholesky": partial(appended, "CholeskyGARCH"),
     "factor": partial(appended, "FactorGARCH"),
+    "wishart-ar": partial(realized, "WishartAR", "market", arch=["by(asset) + market", "1"]),
+    "vector-mem": partial(realized, "VectorMEM", arch="1 + market", garch="1"),
     "backtest": backtest,
 }
 

@@ -1,0 +1,1 @@
+"""Models of realized covariances, which are observed on each date."""

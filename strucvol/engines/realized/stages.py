@@ -1,0 +1,108 @@
+"""A quasi-likelihood for the conditional mean, followed by a stage for how the data scatter around it."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.base.estimation import StageReport, estimate
+from strucvol.base.likelihood import Filtered, Likelihood
+from strucvol.base.parameters import Block, Constraint, Layout, Values
+
+
+class Scatter(Likelihood):
+    """The second stage. Its parameters shape simulations, and leave forecasts and the quasi-likelihood alone."""
+
+    def __init__(self, first: Likelihood, blocks: Sequence[Block], constraints: Sequence[Constraint] = ()) -> None:
+        self.first, self.setup, self.count = first, first.setup, first.layout.size
+        self.layout = Layout([*first.layout.blocks, *blocks], [*first.layout.joint_constraints, *constraints])
+        self._latest: tuple[bytes, Array] | None = None
+
+    @abstractmethod
+    def _errors(self, params: Array) -> Array:
+        """Return what this stage needs of the first one's errors, date by date."""
+
+    @abstractmethod
+    def _terms(self, values: Values, errors: Array) -> tuple[Array, Values]:
+        """Return each date's objective, and the gradient of their sum in this stage's blocks."""
+
+    @abstractmethod
+    def _start(self, errors: Array) -> Values:
+        """Return start values."""
+
+    @abstractmethod
+    def simulate(
+        self, params: Array, steps: int, paths: int, rng: np.random.Generator, burn: int, scenario: Any
+    ) -> Array:
+        """Return the data of ``burn + steps`` dates, with the dates and then the paths as leading axes."""
+
+    def errors(self, params: Array) -> Array:
+        """Return `_errors`, which stay the same while this stage is climbed."""
+        key, latest = params[: self.count].tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            self._latest = latest = key, self._errors(params[: self.count])
+        return latest[1]
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self._terms(self.layout.values(params), self.errors(params))[0]
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        """Return the objective, and its gradient in this stage's parameters only."""
+        dated, grads = self._terms(self.layout.values(params), self.errors(params))
+        return float(dated.sum()), self.layout.loading.T @ self.layout.flatten(grads)
+
+    def hessian(self, params: Array, first: int = 0) -> Array:
+        return self.hessian_columns(params, range(len(params)))[first:]
+
+    def starts(self, known: Array) -> list[Array]:
+        own = self.layout.nearest(self._start(self.errors(known)))[self.count :]
+        return [np.concatenate([known[: self.count], own])]
+
+
+class RealizedLikelihood(Likelihood):
+    """The first stage's quasi-likelihood, over the parameters of both."""
+
+    def __init__(self, scatter: Scatter) -> None:
+        self.first, self.scatter, self.count = scatter.first, scatter, scatter.count
+        self.setup, self.layout, self.moment_count = scatter.setup, scatter.layout, self.first.moment_count
+        self.notes = [*self.first.notes, *scatter.notes]
+
+    def stages(self) -> Sequence[Likelihood]:
+        return [self.first, self.scatter]
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self.first.loglikeobs(params[: self.count])
+
+    def value_and_gradient(self, params: Array) -> tuple[float, Array]:
+        value, gradient = self.first.value_and_gradient(params[: self.count])
+        return value, np.pad(gradient, (0, len(params) - self.count))
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        return np.pad(self.first.score_obs(params[: self.count]), ((0, 0), (0, len(params) - self.count)))[:, first:]
+
+    def hessian(self, params: Array, first: int = 0) -> Array:
+        return np.pad(self.first.hessian(params[: self.count]), (0, len(params) - self.count))[first:]
+
+    def starts(self, known: Array) -> list[Array]:
+        return self.scatter.starts(self.first.starts(known[: self.count])[0])
+
+    def embed(self, smaller: Likelihood, values: Values) -> Values:
+        if not isinstance(smaller, RealizedLikelihood):
+            return {}
+        return self.first.embed(smaller.first, values) | self.scatter.embed(smaller.scatter, values)
+
+    def inherited(self) -> dict[str, Array]:
+        return self.scatter.inherited()
+
+    def filter(self, params: Array) -> Filtered:
+        return self.scatter.filter(params)
+
+
+def estimate_realized(
+    likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int
+) -> tuple[Array, list[StageReport]]:
+    """Do as `estimate`. The first stage alone maximises the quasi-likelihood, so the second reports only a failure."""
+    params, reports = estimate(likelihood, start, fixed, maxiter)
+    return params, reports[:1] + [report for report in reports[1:] if not report.converged]

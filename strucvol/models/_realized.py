@@ -1,0 +1,127 @@
+"""What the models of realized covariances share.
+
+The base class sees the roots of the realized variances where it expects returns. Whole matrices travel as the dated
+option ``realized``, each as one row that holds its lower triangle.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from strucvol._typing import Array
+from strucvol.base import data
+from strucvol.base.model import VolatilityModel
+from strucvol.base.realized import holds_matrices, read_matrices
+from strucvol.engines.realized.results import RealizedResults
+from strucvol.engines.realized.stages import estimate_realized
+from strucvol.exceptions import DataError, collected_warnings
+
+_NO_RETURNS = {"mean": "zero", "lags": None, "dist": "normal", "missing": "raise"}
+
+
+def unpacked(rows: pd.DataFrame, n: int) -> Array:
+    """Return the matrices whose lower triangles are these rows."""
+    places = np.zeros((n, n), int)
+    places[np.tril_indices(n)] = np.arange(rows.shape[1])
+    return np.ascontiguousarray(rows.to_numpy()[:, np.maximum(places, places.T)])
+
+
+def _packed(matrices: Array, dates: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(matrices[:, *np.tril_indices(matrices.shape[1])], index=dates)
+
+
+class RealizedModel(VolatilityModel):
+    """A model of realized covariances or variances."""
+
+    _results_class = RealizedResults
+    _DATED_OPTIONS = ("realized", "variance_exog")
+    _DENSITY: str
+    _TAKES_VARIANCES = False  # a panel of them, in place of matrices
+
+    def __init__(self, realized: Any, options: Mapping[str, Any]) -> None:
+        roots, matrices = self._read(realized)
+        rows = None if matrices is None else _packed(matrices, roots.index)
+        super().__init__(roots, {**options, **_NO_RETURNS, "realized": rows})
+
+    def _read(self, realized: Any) -> tuple[pd.DataFrame, Array | None]:
+        if self._TAKES_VARIANCES and not holds_matrices(realized):
+            frame = data.numeric_frame(realized, "realized")
+            bad = ~(frame.to_numpy() > 0)
+            data.refuse_cells(frame, bad, "realized", "missing or not positive", "Give variances, or drop that date.")
+            return np.sqrt(frame), None
+        dates, tickers, matrices = read_matrices(realized, "realized")
+        return pd.DataFrame(np.sqrt(np.einsum("tii->ti", matrices)), index=dates, columns=tickers), matrices
+
+    def _check_variation(self, returns: pd.DataFrame) -> None:
+        with collected_warnings():  # volatilities do look like prices
+            super()._check_variation(returns)
+
+    def _initialise(
+        self,
+        returns: pd.DataFrame,
+        options: Mapping[str, Any],
+        notes: list[str],
+        carried: Mapping[str, Array],
+        joint_mean: bool,
+    ) -> None:
+        if changed := [name for name, value in _NO_RETURNS.items() if options[name] != value]:
+            raise TypeError(f"{type(self).__name__} has no option {changed[0]!r}.")
+        if np.array_equal(options["standardize"], True):
+            carried = {"scale": np.sqrt((returns.to_numpy() ** 2).mean(axis=0)), **carried}
+        super()._initialise(returns, options, notes, carried, joint_mean)
+
+    def _new_rows(
+        self, returns: Any, inputs: Mapping[str, Any], continues: bool
+    ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
+        if "realized" in inputs:
+            raise TypeError("Unexpected keyword argument 'realized'. Give the new rows as the first argument.")
+        roots, matrices = self._read(returns)
+        if (matrices is None) != (self._options["realized"] is None):
+            kind = "whole matrices" if matrices is None else "variances alone"
+            raise DataError(f"The model was given {kind}, so give {kind} for the new rows too.")
+        labelled = not isinstance(returns, np.ndarray | list)
+        frame = data.new_rows(roots if labelled else roots.to_numpy(), self._returns, "realized", continues)
+        if matrices is not None:
+            order = roots.columns.get_indexer(self.tickers) if labelled else np.arange(len(self.tickers))
+            inputs = {**inputs, "realized": _packed(matrices[:, order][:, :, order], frame.index)}
+        return super()._new_rows(frame, inputs, continues)
+
+    def _rows(self, first: int, stop: int) -> tuple[Any, dict[str, Any]]:
+        roots, inputs = super()._rows(first, stop)
+        if (rows := inputs.pop("realized", None)) is None:
+            return roots**2, inputs
+        pairs = [(self.tickers[i], self.tickers[j]) for i, j in zip(*np.tril_indices(len(self.tickers)), strict=True)]
+        return rows.iloc[first:stop].set_axis(pd.Index(pairs, tupleize_cols=False), axis=1), inputs
+
+    @cached_property
+    def _observed_matrices(self) -> Array:
+        n, rows = len(self.tickers), self._options["realized"]
+        return self._returns.to_numpy()[:, :, None] ** 2 * np.eye(n) if rows is None else unpacked(rows, n)
+
+    def _summary_facts(self, facts: dict[str, str]) -> dict[str, str]:
+        density = self._DENSITY + ", standardized" * self._options["standardize"]
+        return {name: fact for name, fact in facts.items() if name != "Mean"} | {"Distribution": density}
+
+    def fit(  # type: ignore[override]
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        cov_type: str = "robust",
+    ) -> RealizedResults:
+        """Estimate the conditional mean by quasi-maximum likelihood, and then how the data scatter around it.
+
+        Parameters
+        ----------
+        start_params, maxiter, fixed, cov_type
+            As for every model.
+
+        Returns
+        -------
+        RealizedResults
+        """
+        return cast(RealizedResults, self._fit(start_params, maxiter, fixed, cov_type, False, estimate_realized))
