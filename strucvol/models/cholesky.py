@@ -152,6 +152,9 @@ class CholeskyGARCH(VolatilityModel):
             shown["zero_rows"] = f"{len(self._options['zero_rows'])} of {len(self.tickers)}"
         return shown | ({"coefficients": "moving"} if self._options["moving"] else {})
 
+    def _without_structure(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        raise StrucvolError("To test separate GARCH models, fit the formula '1' and call lm_test('full') on that.")
+
     def regressogram(self) -> pd.DataFrame:
         """Return the least-squares coefficients of every asset on all earlier ones, whatever the formula.
 

@@ -8,7 +8,6 @@ from scipy import signal, stats
 
 import strucvol as sv
 from strucvol.base.estimation import estimate
-from strucvol.engines.cholesky.ordering import _garch_fits, _innovations, _swap_neighbours
 from strucvol.inference import chains
 from strucvol.tests.conformance.case import sample
 from strucvol.tests.conformance.cases_cholesky import VARIANTS
@@ -86,20 +85,17 @@ def test_regressogram_is_least_squares(returns):
 
 def test_search_covers_every_order():
     data = chain_of(4, 1500, 0)[list("CADB")]
-    centred = data - data.mean()
-    heights = {
-        order: _garch_fits(_innovations(centred[list(order)].to_numpy())[0]).sum() for order in permutations("ABCD")
-    }
-    found = tuple(sv.CholeskyGARCH(data, order="search").order)
-    assert heights[found] == pytest.approx(max(heights.values()), abs=0.05)
-    assert [ticker for ticker in found if ticker != "D"] == list("ABC")
+    res = sv.CholeskyGARCH(data, order="search").fit()
+    assert res.llf == pytest.approx(
+        max(sv.CholeskyGARCH(data, order=x).fit().llf for x in permutations(data)), abs=0.01
+    )
+    assert [ticker for ticker in res.order if ticker != "D"] == list("ABC")
 
 
-def test_swaps_recover_a_long_order():
-    series = chain_of(10, 1500, 1).to_numpy()
-    order, height = _swap_neighbours(series, np.array([1, 0, 2, 5, 3, 4, 6, 8, 7, 9]))
-    assert [k for k in order if k != 9] == list(range(9))
-    assert height == pytest.approx(_garch_fits(_innovations(series[:, order])[0]).sum(), abs=0.2)
+def test_swaps_mend_a_nearly_right_order():
+    data = chain_of(10, 1500, 1)
+    found = sv.CholeskyGARCH(data / data.std() * [2, 1, 3, 5, 6, 4, 7, 8, 9, 10], order="search").order
+    assert [ticker for ticker in found if ticker != "J"] == list("ABCDEFGHI")
 
 
 def test_selection_finds_the_band_and_the_idle_row():

@@ -21,6 +21,12 @@ def test_without_a_reaction_the_model_is_ccc(formula):
     )
 
 
+def test_shared_dynamics_are_tested_against_each_cells_own():
+    returns, assets = sample()
+    res = sv.DCC(returns, "equal(sector)", assets=assets, dynamics="fisher").fit()
+    assert res.lm_test(corr_arch="by(sector)").df == 1
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [

@@ -9,6 +9,8 @@ from scipy import linalg
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Setup
+from strucvol.engines.cholesky.regression import Regression
+from strucvol.engines.variance.intercept import MIN_OMEGA
 from strucvol.engines.variance.starts import BASINS
 from strucvol.engines.variance.univariate import column_variances, fit_columns
 from strucvol.exceptions import DataError, StrucvolError, listing
@@ -16,6 +18,7 @@ from strucvol.exceptions import DataError, StrucvolError, listing
 ORDER = "order"  # its key among the carried moments
 _MOST_EXHAUSTIVE = 8  # assets up to which every order is covered
 _WORTH_SWAPPING = 0.05
+_MOST_ITERATIONS, _ROUGH_GAIN = 50, 1e-3
 
 
 def copied(tickers: Any) -> Any:
@@ -44,8 +47,11 @@ def make_order(order: Any, setup: Setup, standardized: bool) -> Array:
         series /= np.sqrt(column_variances(fit_columns(series, series, first, BASINS[:1])[0], series, first)[:-1])
     if setup.n <= _MOST_EXHAUSTIVE:
         return by_variance[_best_of_all(series)]
-    searches = [_swap_neighbours(series, start) for start in (np.arange(setup.n), np.arange(setup.n)[::-1].copy())]
-    return by_variance[max(searches, key=lambda search: search[1])[0]]
+    # The swaps go by least-squares innovations, so full fits decide among their outcomes and the order by variance.
+    plain = np.arange(setup.n)
+    orders = [plain, *(_swap_neighbours(series, start.copy()) for start in (plain, plain[::-1]))]
+    heights = [_regression_fits(series, [order[: k + 1].tolist() for k in plain]).sum() for order in orders]
+    return by_variance[orders[int(np.argmax(heights))]]
 
 
 def regressed_rows(zero_rows: Any, tickers: pd.Index) -> Array:
@@ -84,34 +90,44 @@ def check_regressions(series: Array, tickers: pd.Index) -> None:
         raise DataError(f"The returns of {culprit} are a combination of other assets'. Drop that column.")
 
 
-def _garch_fits(innovations: Array) -> Array:
-    """Return each column's highest log-likelihood under GARCH(1, 1)."""
+def _garch_fits(innovations: Array) -> tuple[Array, Array]:
+    """Return each column's best GARCH(1, 1), and its log-likelihood."""
     innovations = np.ascontiguousarray(innovations)
-    return fit_columns(innovations, innovations, (innovations**2).mean(axis=0), BASINS[:3])[1]
+    return fit_columns(innovations, innovations, (innovations**2).mean(axis=0), BASINS)
+
+
+def _regression_fits(series: Array, lists: list[list[int]]) -> Array:
+    """Return the highest log-likelihood of each list's last column, regressed on the others with GARCH errors."""
+    gram, weights = series.T @ series, np.full(len(series), 1 / len(series))
+    slopes = [np.linalg.solve(gram[np.ix_(own[:-1], own[:-1])], gram[own[:-1], own[-1]]) for own in lists]
+    errors = [series[:, own] @ np.append(-slope, 1) for own, slope in zip(lists, slopes, strict=True)]
+    heights = []
+    for own, slope, garch in zip(lists, slopes, _garch_fits(np.transpose(errors))[0].T, strict=True):
+        regressors, start = np.ascontiguousarray(series[:, own[:-1]]), np.append(slope, garch)
+        regression = Regression(series[:, own[-1]], regressors, weights, True, min(MIN_OMEGA, garch[0]))
+        heights.append(regression.climb(start, np.ones(len(start), bool), _MOST_ITERATIONS, _ROUGH_GAIN).value)
+    return np.array(heights)
 
 
 def _best_of_all(series: Array) -> Array:
-    """An asset's innovations depend only on the set of those before it, so dynamic programming covers every order."""
-    n, gram = series.shape[1], series.T @ series
-    best: dict[tuple[int, ...], tuple[float, list[int]]] = {(): (0.0, [])}
-    for size in range(1, n + 1):
-        subsets = list(combinations(range(n), size))
-        # A column of the precision matrix gives that asset's residual on all the others.
-        precisions = (np.linalg.inv(gram[np.ix_(subset, subset)]) for subset in subsets)
-        columns = [series[:, s] @ (p / p.diagonal()) for s, p in zip(subsets, precisions, strict=True)]
-        for subset, fits in zip(subsets, _garch_fits(np.hstack(columns)).reshape(-1, size), strict=True):
-            earlier = [best[subset[:k] + subset[k + 1 :]] for k in range(size)]
-            best[subset] = max(
-                (value + fit, [*order, last]) for (value, order), fit, last in zip(earlier, fits, subset, strict=True)
-            )
-    return np.array(best[tuple(range(n))][1])
+    """A regression depends only on the set of the earlier assets, so dynamic programming covers every order."""
+    n = series.shape[1]
+    best: dict[frozenset[int], tuple[float, list[int]]] = {frozenset(): (0.0, [])}
+    for size in range(n):
+        lists = [
+            [*earlier, last] for earlier in combinations(range(n), size) for last in range(n) if last not in earlier
+        ]
+        for own, fit in zip(lists, _regression_fits(series, lists), strict=True):
+            value, order = best[frozenset(own[:-1])]
+            best[frozenset(own)] = max(best.get(frozenset(own), (-np.inf, [])), (value + fit, [*order, own[-1]]))
+    return np.array(best[frozenset(range(n))][1])
 
 
-def _swap_neighbours(series: Array, order: Array) -> tuple[Array, float]:
+def _swap_neighbours(series: Array, order: Array) -> Array:
     """Swap neighbours until no swap helps. A swap changes two innovations only, so many are tried at once."""
     n, untried = len(order), np.ones(len(order) - 1, bool)
     innovations = _innovations(series[:, order])[0]
-    fits = _garch_fits(innovations)
+    fits = _garch_fits(innovations)[1]
     while untried.any():
         for parity in (0, 1):
             first = np.flatnonzero(untried & (np.arange(n - 1) % 2 == parity))
@@ -122,13 +138,13 @@ def _swap_neighbours(series: Array, order: Array) -> tuple[Array, float]:
             old = innovations[:, first]
             promoted = innovations[:, first + 1] + loadings[first + 1, first] * old
             demoted = old - promoted * (old * promoted).sum(axis=0) / (promoted**2).sum(axis=0)
-            rivals = _garch_fits(np.hstack([promoted, demoted])).reshape(2, -1)
+            rivals = _garch_fits(np.hstack([promoted, demoted]))[1].reshape(2, -1)
             better = rivals.sum(axis=0) > fits[first] + fits[first + 1] + _WORTH_SWAPPING
             first = first[better]
             order[first], order[first + 1] = order[first + 1], order[first]
             fits[first], fits[first + 1] = rivals[:, better]
             untried[first[first > 0] - 1] = untried[first[first < n - 2] + 1] = True
-    return order, float(fits.sum())
+    return order
 
 
 def _innovations(series: Array) -> tuple[Array, Array]:

@@ -200,6 +200,12 @@ class FisherCorrelation(Correlation):
         lags = (zip(self.blocks[1:], pair, strict=True) for pair in _STARTS)
         return min((level | {block.name: np.full(block.shape, x) for block, x in lag} for lag in lags), key=loss)
 
+    def embed(self, smaller: Correlation | None, values: Values) -> Values:
+        if not isinstance(smaller, FisherCorrelation) or not np.array_equal(smaller.cells.cell_of, self.cells.cell_of):
+            return {}
+        by_cell = {name: values[name][codes] for name, codes in smaller.codes.items()}
+        return {name: np.bincount(codes, by_cell[name]) / np.bincount(codes) for name, codes in self.codes.items()}
+
     def filter(self, values: Values, z: Array) -> CorrelationProcess:
         return _Process(self, self.law(values)[0], z)
 
