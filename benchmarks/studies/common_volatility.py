@@ -72,7 +72,7 @@ def published_table() -> None:
         assert np.allclose(pvalues(returns, log), public_pvalues(returns, log))
     tests = [partial(pvalues, log=False), partial(pvalues, log=True), partial(pvalues, log=True, share=1e-3)]
     published = PUBLISHED.join(PUBLISHED.iloc[:, 2:].add_suffix(" 1e-3"))
-    rows = [rejections(tests, *cell, REPLICATIONS, rng) for cell in published.index]
+    rows = [rejections(tests, *cell, REPLICATIONS, np.random.default_rng(cell)) for cell in published.index]
     ours = pd.DataFrame(rows, published.index, published.columns)
     pooled = (ours + published) / 2
     errors = ((ours - published) / np.sqrt(pooled * (100 - pooled) * (1 / REPLICATIONS + 1 / 1000))).fillna(0)
