@@ -286,3 +286,18 @@ def test_banks_are_forecast_better_than_by_ewma_of_returns(load, data_folder):
     for model in models:
         assert sv.backtest(model, "2021", refit=None).losses["qlike"].mean() < rival
     assert "heavier tails" in " ".join(models[0].fit()._findings.notes)
+
+
+def test_spillovers_and_historical_responses(name, res):
+    later = data()[1]
+    longer = res.append(later[:N])
+    response = longer.impulse_response(date=longer.model.dates[-1], steps=2)
+    assert_allclose(response.cov(2), longer.forecast(2).cov(2) - res.forecast(3).cov(3), atol=1e-10)
+    # One more unit of the first asset's realized variance adds its column of effects.
+    raised = later[:N].copy()
+    raised.iloc[0, 0] += 1
+    added = (res.append(raised).forecast(3).variance - longer.forecast(3).variance).sum() + np.eye(N)[0]
+    units = res.model._setup.scale**2 if name == "mem" else np.ones(N)
+    assert_allclose(next(res._transmission.runs(4, 0))[0][:, 0] * units / units[0], added, atol=1e-9)
+    assert_allclose(res.spillovers("sector").table.sum(axis=1), 1)
+    assert 0 <= res.test_spillover("A1", "A4").pvalue <= 1

@@ -74,7 +74,7 @@ class _Date:
         if shock is not None:
             if self.model._observed_matrices is not None:
                 raise StrucvolError(
-                    f"{type(self.model).__name__} describes realized covariances, which no return moves. Use "
+                    f"{type(self.model).__name__} describes realized covariances, and a given shock needs returns. Use "
                     "impulse_response(date=...) for what one date's matrix did."
                 )
             resid = self.results.resid.to_numpy()[self.position]

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigs, gmres
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.paths import CovariancePath
+from strucvol.base.transmission import APART, Runs, Transmission
 from strucvol.engines.matrix.paths import symmetric
 from strucvol.exceptions import StrucvolError
 
@@ -142,6 +143,18 @@ class FilteredWishart(Filtered):
 
     def persistence(self) -> float:
         return self.recursion.persistence()
+
+    def transmission(self) -> Transmission:
+        return Transmission(self._runs, notes=[APART])
+
+    def _runs(self, horizon: int, first: int) -> Runs:
+        n, depth = len(self.recursion.intercept), len(self.recursion.lags)
+        alone, effects = Recursion(np.zeros((n, n)), self.recursion.lags), np.eye(n)
+        for source in range(n):
+            recent = np.zeros((depth, n, n))
+            recent[-1, source, source] = 1.0
+            effects[:, source] += sum(matrix.diagonal() for matrix in alone.ahead(recent, horizon - 1))
+        yield effects, self.path.variances()[first:]
 
     def long_run_cov(self) -> Array:
         return self.recursion.long_run()

@@ -1,5 +1,6 @@
 """What fitting a model of realized covariances returns."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -9,6 +10,7 @@ from scipy import stats
 
 from strucvol._typing import Array, Seed
 from strucvol.base.results import BURN_IN, Results
+from strucvol.base.transmission import Transmission
 from strucvol.engines.realized.stages import RealizedLikelihood
 from strucvol.exceptions import InferenceError, StrucvolError, check_choice, check_count
 from strucvol.inference.hypothesis import TestResult
@@ -51,13 +53,10 @@ class RealizedResults(Results):
     def _standardised(self, weights: Array) -> Array:
         self._no_returns("This method of value at risk", "Use method='normal'.")
 
-    def impulse_response(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available, since the shock is a return."""
-        self._no_returns("impulse_response", "Compare the forecasts after appending one matrix and another.")
-
-    def news_impact(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available, since the news is a return."""
-        self._no_returns("news_impact", "Compare the forecasts after appending one matrix and another.")
+    @cached_property
+    def _transmission(self) -> Transmission:
+        quantity = "one date's realized variances, with what they add to the expectations of those that follow"
+        return replace(self._filtered.transmission(), quantity=quantity)
 
     def simulate(
         self,
