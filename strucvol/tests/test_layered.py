@@ -46,9 +46,8 @@ def test_gaps_leave_the_density_of_the_observed_assets(corr_arch):
     assert fit.converged
     res, model = fit.model.fix(point := interior(fit)), fit.model
     resid, expected = res.resid.to_numpy(), covariances(res)
-    if corr_arch is None:
-        dense = cases_layered.layered(cases_layered.case("gaps", FORMULA), holed()[0], res.params, res.mean_params)
-        assert_allclose(expected, dense[1], rtol=1e-7)
+    dense = cases_layered.layered(cases_layered.case("gaps", FORMULA), holed()[0], res.params, res.mean_params)
+    assert_allclose(expected, dense[1], rtol=1e-7)
     assert_allclose(model.loglikeobs(point), dense_gaps.log_densities(resid, expected, point["nu"]), atol=1e-9)
     assert res.whitened_resid.isna().equals(res.resid.isna())
     assert_allclose(model.score(point), approx_fprime(point.to_numpy(), model.loglike, 1e-6, centered=True), 1e-4, 1e-3)

@@ -48,8 +48,10 @@ def layered(case, returns, params, mean_params):
         q = m / specific[t] / np.linalg.norm(m / specific[t])
         L = (np.eye(n) - np.outer(m, m)) @ np.diag(specific[t]) + market[t] * np.outer(m, q)
         covariances.append(dense_gaps.unit(A @ L @ dense_gaps.unit(Q) @ L.T @ A) * np.outer(D[t], D[t]))
-        w = np.linalg.solve(L, e[t])
-        Q = (1 - a - b) * np.eye(n) + a * np.outer(w, w) + b * Q
+        missing = np.isnan(z[t])
+        y = np.where(missing, 0, e[t] / specific[t])
+        w = np.where(missing, 0, y + q * (m @ e[t] / market[t] - q @ y)) if missing.any() else np.linalg.solve(L, e[t])
+        Q = (1 - a - b) * np.eye(n) + a * (np.outer(w, w) + np.diag(missing)) + b * Q
     return resid, covariances
 
 
