@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint manual benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/strucvol demo
@@ -17,6 +17,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Every example and tutorial runs, and any warning, theirs or Sphinx's, is an error. Open build/manual/docs/index.html.
+manual: $(VENV)/.manual
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 $(BIN)/sphinx-build -q -W --keep-going -j auto -c docs . build/manual
+
 benchmarks: $(VENV)/.benchmarks
 	set -e; for script in $(filter-out %/common.py,$(wildcard benchmarks/*.py)); do $(BIN)/python $$script; done
 
@@ -24,6 +28,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra, so that the demo does not wait for the test tools.
-$(addprefix $(VENV)/.,examples test lint benchmarks): $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,examples test lint manual benchmarks): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

@@ -1,37 +1,60 @@
-"""The examples of the README, the manual and the notebooks run, and their links lead somewhere."""
+"""The README's example runs, the manual's links lead somewhere, and it covers every public name.
 
-import json
+``make manual`` runs all the other examples and the tutorials.
+"""
+
+import inspect
 import re
 from pathlib import Path
 
-import pytest
+import strucvol as sv
+from strucvol import integrations
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+README = ROOT / "README.md"
+PAGES = sorted(page for page in ROOT.glob("docs/*.md") if page.name != "index.md")
+PUBLIC = {
+    f"{module.__name__}.{name}".removeprefix("strucvol."): getattr(module, name)
+    for module in (sv, sv.datasets, sv.graphics, integrations)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
 
 
-def examples(path):
-    text = path.read_text(encoding="utf-8")
-    if path.suffix == ".ipynb":
-        return ["".join(cell["source"]) for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
-    return re.findall(r"^```python\n(.*?)^```", text, flags=re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("path", [path for path in PAGES + NOTEBOOKS if examples(path)], ids=lambda path: path.name)
-def test_examples_run_without_error_or_warning(path, tmp_path, monkeypatch):
+def test_the_readme_gives_a_summary_a_forecast_and_a_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, source in enumerate(examples(path), start=1):
-        exec(compile(source, f"{path.name}, example {number}", "exec"), namespace)
+    (example,) = re.findall(r"^```python\n(.*?)^```", README.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+    exec(example, {})
+    assert re.search(r"Converged: +yes.*\nstep", capsys.readouterr().out, flags=re.DOTALL)
+    assert (tmp_path / "volatility.png").stat().st_size > 10_000
 
 
 def test_links_lead_to_files():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text("utf-8"))]
+    pattern = r"\]\(([\w./-]+)[)#]"
+    links = [(page, link) for page in [README, *PAGES] for link in re.findall(pattern, page.read_text("utf-8"))]
     assert links
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES if f"](docs/{page.name}) |" not in README.read_text("utf-8")] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/reference.rst").read_text("utf-8"), flags=re.MULTILINE)
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name, value in PUBLIC.items() if not value.__doc__] == []
+    classes = {value for value in PUBLIC.values() if inspect.isclass(value)}
+    classes |= {kind._results_class for kind in classes if hasattr(kind, "_results_class")}
+    bare = {
+        f"{kind.__name__}.{name}"
+        for kind in classes
+        for base in kind.__mro__
+        for name, member in vars(base).items()
+        if base.__module__.startswith("strucvol") and not name.startswith("_") and hasattr(member, "__get__")
+        if not inspect.getdoc(getattr(kind, name))
+    }
+    assert bare == set()
