@@ -117,8 +117,19 @@ class Layout:
 
     def nearest(self, values: Mapping[str, float | Array]) -> Array:
         """Return the parameters whose values are nearest to these, by least squares."""
-        normal = sparse.csc_array(self.loading.T @ self.loading)
-        return np.atleast_1d(sparse.linalg.spsolve(normal, self.loading.T @ self.flatten(values)))
+        return np.atleast_1d(sparse.linalg.spsolve(self._normal, self.back(values)))
+
+    def back(self, slopes: Mapping[str, float | Array]) -> Array:
+        """Take a gradient in the blocks' values to the parameters."""
+        return self._transposed @ self.flatten(slopes)
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.loading.T
+
+    @cached_property
+    def _normal(self) -> sparse.csc_array:
+        return sparse.csc_array(self._transposed @ self.loading)
 
     @cached_property
     def typical_values(self) -> Array:

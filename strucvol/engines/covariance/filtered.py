@@ -156,7 +156,9 @@ class FilteredCovariances(Filtered):
         return findings
 
     def _collapsed(self) -> list[str]:
-        chunks = self.recursion.chunks(self.resid)
-        precisions = np.vstack([np.einsum("tii->ti", np.linalg.inv(covs)).copy() for _, covs in chunks])
+        at_zero, precisions = Density(np.zeros_like(self.resid)), np.empty_like(self.resid)
+        for start, covs in self.recursion.chunks(self.resid):
+            at_zero(start, covs, slopes := np.zeros_like(covs))  # without a shock, minus half the inverse
+            precisions[start : start + len(covs)] = -2 * np.einsum("tii->ti", slopes)
         collapsed = precisions.max(axis=0) * _COLLAPSE > np.median(precisions, axis=0)
         return list(self.likelihood.setup.universe.tickers[collapsed])

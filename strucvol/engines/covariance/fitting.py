@@ -13,11 +13,13 @@ from strucvol.engines.covariance.likelihood import CovarianceLikelihood
 from strucvol.engines.covariance.targeting import TargetedLikelihood
 from strucvol.engines.covariance.wall import STIFFNESSES, Wall
 from strucvol.exceptions import InfeasibleError
+from strucvol.kernels import buffers
 
 _ROUGH_GAIN = 1e-3
 _TRIAL_STEPS, _TRIAL_GAIN = 24, 0.5
 
 
+@buffers.recycling()
 def estimate(
     likelihood: Likelihood, start: Array | None, fixed: Array, maxiter: int
 ) -> tuple[Array, list[StageReport]]:

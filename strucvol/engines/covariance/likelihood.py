@@ -139,14 +139,10 @@ class CovarianceLikelihood(Likelihood):
             grads["mean"] = -(setup.mean.products(g_resid) / setup.scale).ravel()
         return Gradient(value + float(grads.pop("penalty", 0.0)), grads, slopes, density.distance)
 
-    def in_params(self, grads: Values) -> Array:
-        """Take a gradient in the blocks' values to the parameters."""
-        return self.layout.loading.T @ self.layout.flatten(grads)
-
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         gradient = self.gradient(params)
         self._latest = params.tobytes(), gradient
-        return gradient.value, self.in_params(gradient.grads)
+        return gradient.value, self.layout.back(gradient.grads)
 
     def _information(self, params: Array, free: Array, nu: float) -> Array:
         """Return the expected information in all but nu: by rows where that serves, and otherwise by differences."""
@@ -176,7 +172,7 @@ class CovarianceLikelihood(Likelihood):
                 lambda x: self.setup.dist.gradient({"nu": x}, gradient.distance)["nu"], values["nu"], np.ones(1), [0]
             )
             total[-1, -1] = abs(bend[0, 0])
-        by_block = [{name: x[own] for name, own in slices.items()} for x in (params, self.in_params(gradient.grads))]
+        by_block = [{name: x[own] for name, own in slices.items()} for x in (params, layout.back(gradient.grads))]
         extra = self.dynamics.curvatures(values, by_block[0], by_block[1], gradient.slopes.terms)
         for name, curvature in extra.items():
             total[slices[name], slices[name]] += curvature

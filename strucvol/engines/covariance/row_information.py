@@ -22,13 +22,26 @@ _ROWS, _ROWS_PER_VALUE, _FEWEST_DATES = 2_500, 50, 100  # dates x assets that th
 
 
 @kernel
-def _accumulate(pushes: Array, decay: Array, total: Array) -> None:
-    """Replace each date's push by the faded sum of the earlier ones, which `total` carries on."""
+def _accumulate(pushes: Array, rest: Array, decay: Array, total: Array, chosen: Array) -> Array:
+    """Return on the `chosen` dates the faded sum of the earlier pushes less `rest`, which `total` carries on."""
+    sums, found = np.empty((chosen.sum(), len(total))), 0
     for t in range(len(pushes)):
+        if chosen[t]:
+            for j in range(len(total)):
+                sums[found, j] = total[j]
+            found += 1
         for j in range(len(total)):
-            push = pushes[t, j]
-            pushes[t, j] = total[j]
-            total[j] = decay[j] * total[j] + push
+            total[j] = decay[j] * total[j] + pushes[t, j] - rest[j]
+    return sums
+
+
+def _pushes(part: QuadraticPart, a: Array, stack: Array, covs: Array, resid: Array) -> Array:
+    """Return ``W Y A'`` for each date's source Y and all the part's weight matrices W."""
+    if part.source == STATE:
+        halves = (covs.reshape(-1, len(a)) @ a.T).reshape(covs.shape)
+        return halves if part.design.is_diagonal else stack @ halves
+    shocks = resid if part.source == SHOCK else np.minimum(resid, 0)
+    return np.einsum("ti,tj->tij", shocks @ stack.T, shocks @ a.T)
 
 
 def row_information(
@@ -49,30 +62,29 @@ def row_information(
     weights = [np.vstack([operator.dense() for operator in part.design.operators]) for part in parts]
     own = sum((np.diag(a) for part, a in zip(parts, factors, strict=True) if part.source == STATE), np.zeros(n))
     decay, rows = np.minimum(np.outer(own, own), 1 - 1e-9), sum(map(len, weights))
-    decays, carried = np.tile(decay.ravel(), rows // n), np.zeros(rows * n)
+    at_rest = np.zeros((3, n, n)) if target_levels is None else target_levels
+    rests = [(w @ at_rest[part.source] @ a.T).ravel() for part, a, w in zip(parts, factors, weights, strict=True)]
+    decays, carried = np.tile(decay.ravel(), rows // n), [np.zeros(stack.size) for stack in weights]
     used = np.zeros(nobs, bool)
     used[:: -max(nobs // max(max(_ROWS, _ROWS_PER_VALUE * (len(left) + rows)) // n, _FEWEST_DATES), 1)] = True
     total = np.zeros((len(left) + rows,) * 2)
     for start, covs in recursion.chunks(resid):
-        dates, pushes = np.arange(start, start + len(covs)), np.empty((len(covs), rows, n))
-        ends = np.cumsum([len(stack) for stack in weights])
-        for part, a, stack, push in zip(parts, factors, weights, np.split(pushes, ends, axis=1), strict=False):
-            if part.source == STATE:
-                np.matmul(stack, covs @ a.T, out=push)
-            else:
-                shocks = resid[dates] if part.source == SHOCK else np.minimum(resid[dates], 0)
-                np.multiply((shocks @ stack.T)[:, :, None], (shocks @ a.T)[:, None], out=push)
-            if target_levels is not None:
-                push -= stack @ target_levels[part.source] @ a.T
-        _accumulate(pushes.reshape(len(covs), -1), decays, carried)
-        if not (chosen := used[dates]).any():
+        dates = np.arange(start, start + len(covs))
+        chosen, shocks = used[dates], resid[start : start + len(covs)]
+        sums = [
+            _accumulate(_pushes(part, a, stack, covs, shocks).reshape(len(covs), -1), rest, decays, so_far, chosen)
+            for part, a, stack, rest, so_far in zip(parts, factors, weights, rests, carried, strict=True)
+        ]
+        if not chosen.any():
             continue
         whiteners = np.linalg.inv(cholesky(covs[chosen], "covariance", "on a date of the sample"))
         signs = rng.choice([-1.0, 1.0], (len(whiteners), n, 1))
-        probes, slopes = whiteners.swapaxes(1, 2) @ signs, pushes[chosen]
+        probes, slopes = whiteners.swapaxes(1, 2) @ signs, np.hstack(sums).reshape(-1, rows, n)
         moved = slopes.swapaxes(1, 2) * np.tile(probes, (rows // n, 1)).swapaxes(1, 2)
         moved[:, np.arange(rows) % n, np.arange(rows)] += (slopes @ probes)[..., 0]
-        faded = (1 - decay ** (dates[chosen, None, None] + 1)) / (1 - decay)
-        constant = left.T * (faded @ (right.T * probes)) + right.T * (faded @ (left.T * probes))
-        total += gram(whiteners @ np.concatenate([constant, moved], axis=2) / np.sqrt(2), signs, nu)
+        if len(left):
+            faded = (1 - decay ** (dates[chosen, None, None] + 1)) / (1 - decay)
+            constant = left.T * (faded @ (right.T * probes)) + right.T * (faded @ (left.T * probes))
+            moved = np.concatenate([constant, moved], axis=2)
+        total += gram(whiteners @ moved / np.sqrt(2), signs, nu)
     return total * nobs / used.sum()

@@ -123,7 +123,7 @@ class TargetedLikelihood(CovarianceLikelihood):
 
             def both(x: Array) -> Array:
                 grads = smooth.gradient(x).grads
-                return np.append(self.in_params(grads), grads["target"])
+                return np.append(self.layout.back(grads), grads["target"])
 
             self._second = {params.tobytes(): self._differences(both, params, range(len(params)))}
         return self._second[params.tobytes()]

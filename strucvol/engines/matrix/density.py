@@ -74,7 +74,8 @@ class Density:
         self.rows = np.arange(len(shocks)) if rows is None else rows
         self.shocks, self.normalise, self.damping = np.ascontiguousarray(shocks), normalise, float(rule.damping)
         self.weight = np.zeros(len(shocks)) + rule.weight
-        self.used = np.arange(len(shocks))[::-1] % every == 0
+        self.used = np.zeros(len(shocks), bool)
+        self.used[::-every] = True
         self.log_det = np.zeros(len(shocks))
         self.missing: Array | None = None
         self.whitened, self.g_shocks = np.zeros(shocks.shape), np.zeros(shocks.shape)
@@ -112,7 +113,9 @@ class Density:
             for date, row in zip(dates, rows, strict=True):
                 self._factorise(int(date), matrices[row], g_matrices[row] if len(g_matrices) else None)
             return
-        shocks, weight = self.shocks[dates], self.weight[dates]
+        # A slice is much cheaper to read and write through than a list of dates.
+        own = slice(dates[0], dates[-1] + 1) if dates[-1] - dates[0] < len(dates) else dates
+        shocks, weight = self.shocks[own], self.weight[own]
         log_det, whitened, g_shocks = np.empty(len(rows)), np.empty_like(shocks), np.zeros_like(shocks)
         density_terms(
             matrices, rows, shocks, self.normalise, weight, self.damping, self._work, log_det, whitened, g_matrices,
@@ -120,7 +123,7 @@ class Density:
         )  # fmt: skip
         if not np.isfinite(log_det).all():
             raise self._failure(dates[np.argmin(np.isfinite(log_det))])
-        self.log_det[dates], self.whitened[dates], self.g_shocks[dates] = log_det, whitened, g_shocks
+        self.log_det[own], self.whitened[own], self.g_shocks[own] = log_det, whitened, g_shocks
 
     def _failure(self, date: int) -> InfeasibleError:
         where = f"in row {self.rows[date] + 1:,} of the sample"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from math import isqrt
+from math import isqrt, prod
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +11,10 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from strucvol._typing import Array
 from strucvol.engines.matrix.remainders import Remainders
 from strucvol.exceptions import StrucvolError
+from strucvol.kernels import buffers
 from strucvol.kernels import matrix as kernels
 from strucvol.kernels.matrix import ELEMENTWISE, SHOCK, STATE, Plan
+from strucvol.kernels.matrix_entries import advance_entries, retreat_entries
 from strucvol.kernels.matrix_lanes import WIDTH
 from strucvol.kernels.weights import PackedWeights
 
@@ -64,6 +66,15 @@ class Shocks(Protocol):
 
 
 Visitor = Callable[[int, Array, Array], None]
+
+
+def _zeros(shape: tuple[int, ...]) -> Array:
+    """Return a blank tape, in recycled memory where it is of a small sample's size."""
+    if (size := prod(shape)) > 2 * _WHOLE_ENTRIES:
+        return np.zeros(shape)
+    tape = buffers.empty(size, 1).reshape(shape)
+    tape.fill(0.0)
+    return tape
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +151,12 @@ class Recursion:
             if nobs * size <= _WHOLE_ENTRIES:
                 dates = nobs
         dates = min(-(-dates // WIDTH) * WIDTH, nobs)
-        return np.zeros((self._held, depth + dates, self.n, self.n))
+        return _zeros((self._held, depth + dates, self.n, self.n))
+
+    def _handover(self, start: int, stop: int) -> int:
+        """Return the date of a stretch from which the kernels for separate entries serve, or else its end."""
+        is_separate = self._held == 1 and not self.rescale and all(term.kind == ELEMENTWISE for term in self.terms)
+        return min(max(start, self.depth), stop) if is_separate else stop
 
     def _advance(self, arguments: tuple, driver: Array, tape: Array, vectors: Array, start: int) -> int:
         depth = self.depth
@@ -153,9 +169,12 @@ class Recursion:
                 self.remainders.add(start - depth, np.full(depth + stop - start, EXPECTED_SHARE[source]), tape[source])
         plan, weights, intercept, before = arguments
         given, rescale, adds = self.first_is_given, self.rescale, self.remainders is not None
-        kernels.advance(
-            plan, weights, intercept, before, given, driver, rescale, tape, vectors, depth, start, stop, adds
-        )
+        if (handover := self._handover(start, stop)) > start:
+            kernels.advance(
+                plan, weights, intercept, before, given, driver, rescale, tape, vectors, depth, start, handover, adds
+            )
+        if handover < stop:
+            advance_entries(plan, intercept, driver, tape[STATE], vectors, depth - start, handover, stop)
         return stop - start
 
     def _sweep(self, driver: Array, tape: Array, vectors: Array) -> Iterator[tuple[int, int]]:
@@ -186,7 +205,7 @@ class Recursion:
         plan, weights, _, before = arguments
         g_plan = Plan(plan.terms, *(np.zeros_like(array) for array in plan[1:]))
         g_intercept, g_before, g_driver = np.zeros((self.n, self.n)), np.zeros_like(before), np.zeros_like(driver)
-        g_tape, g_vectors, g_blocks = np.zeros_like(tape), np.zeros_like(vectors), self.blank_remainders()
+        g_tape, g_vectors, g_blocks = _zeros(tape.shape), np.zeros_like(vectors), self.blank_remainders()
         while checkpoints:
             start, count, state = checkpoints.pop()
             if start + count < len(driver):
@@ -195,8 +214,13 @@ class Recursion:
                 g_tape[STATE, -depth:] = g_tape[STATE, :depth]
                 g_tape[STATE, :-depth] = g_tape[SHOCK:] = 0.0
             visit(start, tape[STATE, depth : depth + count], g_tape[STATE, depth : depth + count])
+            if (handover := self._handover(start, start + count)) < start + count:
+                retreat_entries(
+                    plan, tape[STATE], vectors, depth - start, handover, start + count, g_plan, g_intercept,
+                    g_tape[STATE], g_vectors,
+                )  # fmt: skip
             kernels.retreat(
-                plan, weights, before, self.first_is_given, self.rescale, tape, vectors, depth, start, start + count,
+                plan, weights, before, self.first_is_given, self.rescale, tape, vectors, depth, start, handover,
                 g_plan, g_intercept, g_before, g_tape, g_vectors, self.remainders is not None,
             )  # fmt: skip
             if self.remainders:

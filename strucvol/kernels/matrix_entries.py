@@ -1,0 +1,96 @@
+"""The matrix recursion and its adjoint where every term is ``M * Y``, so that each entry moves on its own.
+
+These take over from `matrix.advance` and `matrix.retreat` once no lag reaches before the sample, if only the state is
+held as matrices and the driver is not rescaled. They make no views and no calls, which on a few assets cost more than
+the arithmetic. Indices are unsigned, which spares the test for negative ones and lets the loops use vectors.
+"""
+
+import numpy as np
+
+from strucvol._typing import Array
+from strucvol.kernels.compiler import kernel
+from strucvol.kernels.matrix import STATE, Plan
+
+
+@kernel
+def advance_entries(
+    plan: Plan, intercept: Array, driver: Array, states: Array, vectors: Array, shift: int, start: int, stop: int
+) -> None:
+    """Filter the dates from `start` to `stop` into ``states[date + shift]``, and fill in their vectors."""
+    terms, scalars, n = plan.terms, plan.scalars, np.uint64(len(intercept))
+    size = n * n
+    x, constant, coefs, shocks = states.ravel(), intercept.ravel(), plan.tables.ravel(), vectors.ravel()
+    for date in range(start, stop):
+        now = np.uint64(date + shift) * size
+        for j in range(size):
+            x[now + j] = constant[j]
+        for k in range(len(terms)):
+            source, lag, table, scalar = terms[k, 0], terms[k, 1], terms[k, 3], scalars[k]
+            own = np.uint64(max(table, 0)) * size
+            if source == STATE:
+                then = now - np.uint64(lag) * size
+                for j in range(size):
+                    x[now + j] += (scalar if table < 0 else coefs[own + j]) * x[then + j]
+                continue
+            then = np.uint64((source - 1) * len(driver) + date - lag) * n
+            for i in range(n):
+                row, shock = i * n, shocks[then + i]
+                for j in range(n):
+                    x[now + row + j] += (scalar if table < 0 else coefs[own + row + j]) * shock * shocks[then + j]
+        for i in range(n):
+            vectors[0, date, i], vectors[1, date, i] = driver[date, i], min(driver[date, i], 0.0)
+
+
+@kernel
+def retreat_entries(
+    plan: Plan,
+    states: Array,
+    vectors: Array,
+    shift: int,
+    start: int,
+    stop: int,
+    g_plan: Plan,
+    g_intercept: Array,
+    g_states: Array,
+    g_vectors: Array,
+) -> None:
+    """Run the adjoint of `advance_entries`. The gradient in the driver is left in ``g_vectors[0]``."""
+    terms, scalars, g_scalars, n = plan.terms, plan.scalars, g_plan.scalars, np.uint64(len(g_intercept))
+    size = n * n
+    x, coefs, shocks = states.ravel(), plan.tables.ravel(), vectors.ravel()
+    g, g_constant, g_coefs, g_shocks = g_states.ravel(), g_intercept.ravel(), g_plan.tables.ravel(), g_vectors.ravel()
+    for date in range(stop - 1, start - 1, -1):
+        now = np.uint64(date + shift) * size
+        for i in range(n):
+            g_vectors[0, date, i] += g_vectors[1, date, i] if vectors[0, date, i] < 0 else 0.0
+        for j in range(size):
+            g_constant[j] += g[now + j]
+        for k in range(len(terms)):
+            source, lag, table, scalar = terms[k, 0], terms[k, 1], terms[k, 3], scalars[k]
+            own, g_scalar = np.uint64(max(table, 0)) * size, 0.0
+            if source == STATE:
+                then = now - np.uint64(lag) * size
+                if table < 0:
+                    for j in range(size):
+                        g_scalar += g[now + j] * x[then + j]
+                else:
+                    for j in range(size):
+                        g_coefs[own + j] += g[now + j] * x[then + j]
+                for j in range(size):
+                    g[then + j] += (scalar if table < 0 else coefs[own + j]) * g[now + j]
+            else:
+                then = np.uint64((source - 1) * vectors.shape[1] + date - lag) * n
+                for i in range(n):
+                    row, shock, total = i * n, shocks[then + i], 0.0
+                    if table < 0:
+                        for j in range(n):
+                            total += g[now + row + j] * shocks[then + j]
+                        g_scalar += total * shock
+                        total *= scalar
+                    else:
+                        for j in range(n):
+                            pull = g[now + row + j] * shocks[then + j]
+                            g_coefs[own + row + j] += pull * shock
+                            total += coefs[own + row + j] * pull
+                    g_shocks[then + i] += 2 * total
+            g_scalars[k] += g_scalar
