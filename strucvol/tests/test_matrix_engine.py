@@ -23,6 +23,7 @@ DIST, NU = StudentT(N), {"nu": np.array([6.0])}
 FORMULAS = {
     "scalar": ("1", "1", "1"),
     "diagonal": ("by(asset)", "by(sector)", None),
+    "diagonal lags": (["1", "by(asset)"], ["by(sector)", "0", "1"], ["0", "by(asset)"]),
     "spatial": ("by(asset)*sector", "1 + market", "1 + sector:by(sector)"),
     "lags": (["1 + sector", "by(asset)"], ["by(sector)", "0", "1 + sector"], ["0", "1 + market"]),
     "full": ("full", "full", None),
@@ -92,6 +93,7 @@ class Example:
 )
 def example(request, monkeypatch):
     monkeypatch.setattr(engine, "_CHUNK_ENTRIES", 16 * N * N)  # several stretches, the last one short
+    monkeypatch.setattr(engine, "_WHOLE_ENTRIES", 0)
     return Example(*request.param)
 
 
