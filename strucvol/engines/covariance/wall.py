@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from strucvol._typing import Array
+from strucvol.engines.matrix.spectrum import penalty_curvature, penalty_gradients
 from strucvol.exceptions import InfeasibleError
 
 FLOOR = 1e-6  # of the eigenvalues, relative to the target
@@ -50,15 +51,9 @@ class Wall:
     def penalty(self, intercept: Array, target: Array) -> tuple[float, Array, Array]:
         """Return the penalty, and its gradients in the intercept and in the target."""
         roots, vectors, short = self._spectrum(intercept, target)
-        low = vectors[:, : len(short)]
-        push = low * self.stiffness * short
-        return -self.stiffness / 2 * float(short @ short), push @ low.T, -(push * roots[: len(short)]) @ low.T
+        return -self.stiffness / 2 * float(short @ short), *penalty_gradients(roots, vectors, self.stiffness * short)
 
     def curvature(self, intercept: Array, target: Array, changes: Array) -> Array:
         """Return minus the penalty's Hessian in some changes of the intercept, a stack of matrices."""
         roots, vectors, short = self._spectrum(intercept, target)
-        count = len(short)
-        weights = np.ones((count, len(roots)))
-        weights[:, count:] = 2 * short[:, None] / (roots[count:] - roots[:count, None])
-        features = (np.sqrt(weights) * (vectors[:, :count].T @ changes @ vectors)).reshape(len(changes), -1)
-        return self.stiffness * features @ features.T
+        return penalty_curvature(roots, vectors, self.stiffness * short, np.full(len(short), -self.stiffness), changes)

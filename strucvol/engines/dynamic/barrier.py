@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from strucvol._typing import Array
+from strucvol.engines.matrix.spectrum import penalty_curvature, penalty_gradients
 from strucvol.exceptions import InfeasibleError
 
 MARGIN = 1e-4
@@ -40,7 +41,7 @@ def barrier(intercept: Array, target: Array, margin: float = MARGIN) -> tuple[fl
     if not eigenvalues[0] > 0:
         check_intercept(-target)
     penalties, slopes, _ = _penalties(eigenvalues, margin)
-    return float(penalties.sum()), (vectors * slopes) @ vectors.T, -(vectors * slopes * eigenvalues) @ vectors.T
+    return float(penalties.sum()), *penalty_gradients(eigenvalues, vectors, slopes)
 
 
 def _penalties(eigenvalues: Array, margin: float) -> tuple[Array, Array, Array]:
@@ -56,10 +57,5 @@ def barrier_curvature(intercept: Array, target: Array, moves: Iterable[Array]) -
     eigenvalues, vectors = linalg.eigh(intercept, target)
     if not (count := int((eigenvalues < MARGIN).sum())):
         return 0.0
-    _, slopes, bends = _penalties(eigenvalues, MARGIN)
-    apart = eigenvalues - eigenvalues[:count, None]
-    is_tied = np.abs(apart) < 1e-6 * MARGIN
-    weights = np.where(is_tied, -bends[:count, None], (slopes[:count, None] - slopes) / np.where(is_tied, 1, apart))
-    weights[:, count:] *= 2  # these entries stand for their mirror images too
-    features = np.array([(vectors[:, :count].T @ move @ vectors).ravel() for move in moves])
-    return (features * weights.ravel()) @ features.T
+    _, slopes, bends = _penalties(eigenvalues[:count], MARGIN)
+    return penalty_curvature(eigenvalues, vectors, slopes, bends, moves)
