@@ -120,6 +120,15 @@ def test_every_model(run, case):
     assert_allclose(table(run(line)[0]), res.forecast(1).cov(1), rtol=2e-3, atol=1e-4)
 
 
+def test_realized_covariances_are_read_from_their_lower_triangle(run, panel):
+    weeks = panel[0].iloc[:, :2].to_numpy().reshape(-1, 5, 2)
+    matrices = (weeks.mT @ weeks)[:, [0, 1, 1], [0, 0, 1]]
+    realized = pd.DataFrame(matrices, panel[0].index[::5], ["A:A", "B:A", "B:B"])
+    realized.to_csv("realized.csv")
+    found = table(run("forecast realized.csv -m WishartAR --show cov --format csv")[0])
+    assert_allclose(found, sv.WishartAR(realized).fit().forecast(1).cov(1), rtol=1e-6)
+
+
 def test_the_default_is_the_recommended_model(run, panel):
     found = json.loads(run("fit returns.csv -a assets.csv --groups sector --to 2001-06 --format json")[0])
     expected = sv.auto_model(panel[0].loc[:"2001-06"], panel[1], groups=["sector"])
