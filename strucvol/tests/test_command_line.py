@@ -198,8 +198,8 @@ def test_demo(run, monkeypatch, has_extra):
 def test_sp500_in_german_settings_gives_the_same_estimates(run, data_folder, load):
     for name, frame in zip(("kurse.csv", "aktien.csv"), load("sp500"), strict=True):
         frame.to_csv(name, sep=";", decimal=",", date_format="%d.%m.%Y", encoding="cp1252", lineterminator="\r\n")
-    options = "-f 'market + sector + qcut(market_cap, 3)' --arch 1 --garch 1 --set intercept=target --format csv"
+    options = "-f 'market + sector + qcut(market_cap, 3)' --arch 1 --garch 1 --format csv"
     folder = shlex.quote(str(data_folder / "sp500"))
     original, _ = run(f"fit {folder}/returns.csv.gz -a {folder}/assets.csv {options}")
     assert run(f"fit kurse.csv -a aktien.csv {options}")[0] == original
-    assert len(table(original)) == 5
+    assert len(table(original)) == 346 + 5
