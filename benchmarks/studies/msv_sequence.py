@@ -33,6 +33,7 @@ def main() -> None:
             "converged": res.converged,
             "seconds": time.process_time() - began,
         }
+        print(f"{name}: {res.llf:.1f}", file=sys.stderr)
         return res
 
     for ticker in returns:
@@ -41,7 +42,7 @@ def main() -> None:
     for sector, tickers in sectors.items():
         basic = fit(f"{sector}, basic", sv.MSV, tickers, method="laplace")
         block = fit(f"{sector}, one block", sv.BlockMSV, tickers, method="laplace")
-        test = block.lr_test(basic)
+        test = block.lr_test(basic, kind="classical")
         print(f"{sector}, one block against basic: LR {test.statistic:.1f} on {test.df}, p = {test.pvalue:.3f}")
     for first, second in combinations(sectors, 2):
         fit(f"{first} and {second}", sv.BlockMSV, sectors[first].append(sectors[second]), "sector", method="laplace")
@@ -52,7 +53,7 @@ def main() -> None:
     fit("all, equal correlations", sv.BlockMSV, every, "sector", corr="equal")
     basic = fit("all, basic", sv.MSV, every)
     print(pd.DataFrame(rows).T.infer_objects().round(3).to_string())
-    print(complete.lr_test(basic, kind="classical"), complete.test_blocks(kind="opg"), sep="\n")
+    print(complete.lr_test(basic, kind="classical"))
 
 
 if __name__ == "__main__":

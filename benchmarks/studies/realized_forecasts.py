@@ -1,4 +1,4 @@
-"""The realized models against EWMA on five banks: one day ahead from 2017, estimated again each quarter."""
+"""The realized models against EWMA on five banks: one day ahead from 2017, estimated again each year."""
 
 import sys
 from pathlib import Path
@@ -11,7 +11,7 @@ import strucvol as sv
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import DATA, load
 
-START, REFIT, DECAY = "2017", 63, 0.94
+START, REFIT, DECAY = "2017", 252, 0.94
 
 
 def smoothed_losses(banks: pd.DataFrame, tickers: pd.Index) -> pd.Series:

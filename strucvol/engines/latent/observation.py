@@ -13,6 +13,7 @@ from strucvol.base.optimize import Region, maximize
 from strucvol.base.parameters import Block, Constraint, Values
 from strucvol.engines.correlation.constant import ConstantCorrelation, invert
 from strucvol.engines.latent.dynamics import table_slopes, unmixing
+from strucvol.engines.latent.prior import by_rows, crossed
 from strucvol.kernels.latent import Sites
 from strucvol.structure.design import Coefficient, Design
 
@@ -132,7 +133,7 @@ class Mixed(Observation):
         whitener = self._unmixing(values) / sigma[:, None]
         precision, log_det = invert(formed.matrix)
         sites = Sites(
-            resid @ whitener[order].T,
+            by_rows(resid, whitener[order].T),
             np.ascontiguousarray(precision[np.ix_(order, order)]),
             np.ascontiguousarray(whitener[order].T[self._gaps].mT),
             np.zeros((len(self.patterns), most, most)),
@@ -145,14 +146,14 @@ class Mixed(Observation):
         )
 
         def backward(slopes: Sites, grads: Values) -> Array:
-            slope = resid.T @ slopes.shocks
+            slope = crossed(resid, slopes.shocks)
             np.add.at(slope, self._gaps, slopes.spread.mT)
             slope = slope.T[back] + nobs * np.linalg.inv(whitener).T
             grads["sigma"] = -(slope * whitener).sum(axis=1) / sigma
             grads["spatial"] = table_slopes(self.design, -slope * self._ratios / sigma[:, None])
             inner = slopes.precision[np.ix_(back, back)]
             formed.backward(-precision @ inner @ precision - nobs / 2 * precision, grads, False)
-            return self.filled(slopes.shocks @ whitener[order])
+            return self.filled(by_rows(slopes.shocks, whitener[order]))
 
         return Bound(sites, np.full(nobs, np.linalg.slogdet(whitener)[1] - log_det / 2), backward)
 

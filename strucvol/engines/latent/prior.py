@@ -33,9 +33,19 @@ class BandSlopes:
     def subtract(self, left: Array, right: Array) -> None:
         """Subtract the gradient of ``left' Q right``, for two paths."""
         self.first -= symmetric(np.outer(left[0], right[0]))
-        self.later -= symmetric(left[1:].T @ right[1:])
-        self.earlier -= symmetric(left[:-1].T @ right[:-1])
-        self.below -= left[1:].T @ right[:-1] + right[1:].T @ left[:-1]
+        self.later -= symmetric(crossed(left[1:], right[1:]))
+        self.earlier -= symmetric(crossed(left[:-1], right[:-1]))
+        self.below -= crossed(left[1:], right[:-1]) + crossed(right[1:], left[:-1])
+
+
+def by_rows(path: Array, matrix: Array) -> Array:
+    """Return ``path @ matrix`` without waking BLAS's threads, which would then spin and slow the kernels."""
+    return (path[:, None] @ matrix)[:, 0]
+
+
+def crossed(left: Array, right: Array) -> Array:
+    """Return ``left' right``, also without those threads."""
+    return np.einsum("ti,tj->ij", left, right)
 
 
 def symmetric(matrices: Array) -> Array:
@@ -88,11 +98,11 @@ class Prior:
 
     def times(self, path: Array) -> tuple[Array, float]:
         """Return ``Q path`` and ``path' Q path``."""
-        shocks = np.vstack([path[:1], path[1:] - path[:-1] @ self.transition.T])
-        product = shocks @ self.shock_precision
+        shocks = np.vstack([path[:1], path[1:] - by_rows(path[:-1], self.transition.T)])
+        product = by_rows(shocks, self.shock_precision)
         product[0] = self.first_precision @ path[0]
         square = float((product * shocks).sum())
-        product[:-1] -= product[1:] @ self.transition
+        product[:-1] -= by_rows(product[1:], self.transition)
         return product, square
 
     def backward(self, slopes: BandSlopes) -> tuple[Array, Array]:
