@@ -5,6 +5,7 @@ saving and appending, rolling forecasts without look-ahead, and paths of correla
 """
 
 import inspect
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -142,3 +143,16 @@ def test_random_output_repeats_and_leaves_global_state_alone(case):
     assert first.equals(again)
     assert not first.equals(other)
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("model", [sv.CCC, sv.DCC])
+def test_one_bad_margin_among_twenty_is_named(model):
+    model = model(sv.datasets.simulated(20, 800, rng=0)[0])
+    with collected_warnings():
+        start = model.fit().params
+    start[["omega[A07]", "arch[own, A07]", "garch[own, A07]"]] = 50.0, 0.8, 0.1
+    with pytest.warns(sv.StrucvolWarning) as caught:
+        res = model.fit(start, maxiter=1)
+    assert not res.converged
+    complaint = next(str(warning.message) for warning in caught if "margins" in str(warning.message))
+    assert set(re.findall(r"A\d\d", complaint)) == {"A07"}
