@@ -37,6 +37,7 @@ def test_variants_converge_and_equal_their_dense_versions(case):
     res = case.fit(case.returns)
     assert res.converged
     point = res.params.to_numpy() * np.random.default_rng(0).uniform(0.97, 0.99, len(res.params))
+    point[np.abs(point) < 1e-4] = 0.02  # at zero a quadratic term's score vanishes, and its differences are noise
     fixed = res.model.fix(point)
     assert_allclose(covariances(fixed), case.dense(case, case.returns, fixed.params, fixed.mean_params)[1], rtol=1e-7)
     dated = res.model.score_obs(point)

@@ -153,9 +153,12 @@ def test_simulation_retraces_the_whitened_residuals(case, res):
         with pytest.raises(sv.StrucvolError, match="one step only"):
             res.forecast(2).value_at_risk(np.ones(case.columns), method="fhs")
         return
-    longer = res.append(case.later.iloc[:3])
-    noise = iter(longer.whitened_resid.to_numpy()[-3:, None])
-    assert_allclose(res._filtered.simulate(3, 1, noise.__next__, 0, {})[:, 0], longer.resid.iloc[-3:], atol=1e-9)
+    # A simulation holds dated weights at their next value, while appended rows bring later ones.
+    steps = 1 if any(entry.dates is not None for entry in res.model._setup.universe.supplied.values()) else 3
+    longer = res.append(case.later.iloc[:steps])
+    noise = iter(longer.whitened_resid.to_numpy()[-steps:, None])
+    retraced = res._filtered.simulate(steps, 1, noise.__next__, 0, {})[:, 0]
+    assert_allclose(retraced, longer.resid.iloc[-steps:], atol=1e-9)
 
 
 def test_backtest_repeats_fits_by_hand(case, res):
