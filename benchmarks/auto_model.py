@@ -14,6 +14,8 @@ assert res.converged and res.forecast(10).cov(10).notna().all(axis=None)
 
 
 def main() -> None:
+    # First, since a child process inherits the peak memory of its parent.
+    report_memory("2,000 assets x 1,000 days, fit and forecast", LARGE, target_mb=2000)
     returns, assets = load("sp500")
     sv.auto_model(returns.iloc[:300, :130], assets).fit()  # loads the kernels
     for start in WINDOWS:
@@ -23,7 +25,6 @@ def main() -> None:
         ours, res = timed(lambda rows=rows: sv.auto_model(rows, assets).fit(), repeats=1)
         assert res.converged
         report(f"auto_model from {start}", ours, "multiarch, composite DCC", theirs, target=1)
-    report_memory("2,000 assets x 1,000 days, fit and forecast", LARGE, target_mb=2000)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from strucvol._typing import Array
 from strucvol.exceptions import InfeasibleError
@@ -152,17 +151,19 @@ class UnitFactors(Factors):
     def __init__(self, form: SpatialForm, table: Array) -> None:
         super().__init__(form, table)
         self.sizes = np.ones(form.n)
-        # Factorising the transpose spares LAPACK a copy.
-        factor, pivots, singular = linalg.lapack.dgetrf((self.inverse**2).T, overwrite_a=True)
-        self._shares = (factor, pivots)
-        variances = -self.sizes if singular else linalg.lu_solve(self._shares, self.sizes, 1, check_finite=False)
+        # SciPy could keep the factors, but its threads and NumPy's compete, which costs more than solving twice.
+        self._shares = self.inverse**2
+        try:
+            variances = np.linalg.solve(self._shares, self.sizes)
+        except np.linalg.LinAlgError:
+            variances = -self.sizes
         if not variances.min() > 1e-10:
             raise InfeasibleError("No shocks give every asset a variance of one. Use smaller spatial coefficients.")
         self.sd = np.sqrt(variances)
 
     def _back(self, log_sd: Array) -> Array:
         """Turn gradients in log(sd), one per column, into those in the sizes that the roots must undo."""
-        return linalg.lu_solve(self._shares, (log_sd.T / self.sd**2).T, check_finite=False)
+        return np.linalg.solve(self._shares.T, (log_sd.T / self.sd**2).T)
 
     def chain(self, table: Array, log_sd: Array, log_sizes: Array) -> Array:
         undone = self.average_dots(self.inverse.T * self._back(log_sd), self.covariance)
