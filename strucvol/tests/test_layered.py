@@ -148,3 +148,25 @@ def test_a_pair_that_reacts_only_to_each_other_does_not_run_away():
     model = sv.LayeredGARCH(returns, asym=None, slow_arch=None, specific_arch=None, corr_arch=None)
     res = model.fix({"level": 0, "arch[own]": 0, "arch[market]": 0.1, "garch[own]": 0.985, "nu": 6})
     assert_allclose(res.std_resid.std(), 1, atol=0.2)
+
+
+def test_spillovers_are_the_changes_of_later_log_variances():
+    res = layered().model.fix(interior(layered()))
+    nu, ahead, date = res.params["nu"], res.forecast(1), sample()[0].index[500]
+    typical = np.sqrt(ahead.variance.loc[1] * (nu - 2) / nu) * (res.model.tickers == "A")  # its score plus one is 1
+    rows = [(ahead.mean.loc[1] + sign * typical).to_frame(date).T for sign in (1, -1, 0)]
+    gain, loss, still = (np.log(res.append(row).forecast(4).variance).sum() for row in rows)
+    effects = next(res._filtered.transmission().runs(5, 0))[0] - np.eye(7)
+    assert effects[0, 1] > 0.005
+    assert_allclose(effects[:, 1], (gain + loss) / 2 - still, atol=1e-3)
+
+
+def test_a_spillover_is_found_in_its_own_direction_only():
+    returns, assets = sample()
+    link = np.outer(assets["sector"] == "Y", assets["sector"] == "X") * 1.0
+    simple = {"assets": assets, "asym": None, "slow_arch": None, "specific_arch": None, "corr_arch": None}
+    model = sv.LayeredGARCH(returns, "1", arch="1 + link", weights={"link": link}, **simple)
+    draws = model.fix({"level": 0, "arch[own]": 0.06, "arch[link]": 0.15, "garch[own]": 0.9, "nu": 8}).simulate(2000, 0)
+    res = sv.LayeredGARCH(draws, "1", arch="1", **simple).fit()
+    assert res.test_spillover("X", "Y").pvalue < 1e-6
+    assert res.test_spillover("Y", "X").pvalue > 0.05

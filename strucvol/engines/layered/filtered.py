@@ -10,6 +10,7 @@ import numpy as np
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.paths import CovariancePath, ScaledPath
+from strucvol.base.transmission import APART, Runs, Transmission
 from strucvol.engines.correlation.constant import ConstantPath, normalise
 from strucvol.engines.dynamic.process import MovingProcess
 from strucvol.engines.layered.density import Factors, whiten
@@ -79,6 +80,16 @@ class FilteredLayers(Filtered):
             if cursor:
                 cursor.push(white)
         return shocks
+
+    def transmission(self) -> Transmission:
+        quantity = "the share of each variance that one date's shocks give, at once and through later log variances"
+        notes = [APART, "The effects are those of the margins, to first order. The table is the same on every date."]
+        return Transmission(self._runs, quantity, notes, options=("arch", "asym", "slow_arch"))
+
+    def _runs(self, horizon: int, first: int) -> Runs:
+        # A shock raises its score by one on average, against a date on which the asset does not move.
+        margins = self.layers.margins
+        yield np.eye(margins.layer.n) + margins.responses(horizon - 1), np.ones(margins.z[first:].shape)
 
     def persistence(self) -> float:
         decays = [float(np.abs(run.reaction.decay).max()) for run in self.runs]

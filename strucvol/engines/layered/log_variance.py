@@ -30,9 +30,9 @@ def _with_own(operator: Operator) -> Operator:
     """Count each asset among its own neighbours.
 
     Otherwise a variance that is too low would raise its neighbours', whose scores would lower it further: in a small
-    group, the filter then runs away.
+    group, the filter then runs away. A matrix that leads one way only has no such loop.
     """
-    if operator.is_identity:
+    if operator.is_identity or not (operator @ operator.has_neighbours.astype(float)).any():
         return operator
     squares = operator.row_products(operator) * operator.has_neighbours
     share = squares / (1 + squares)
@@ -65,7 +65,8 @@ class LogVariance:
         place = {pair: k for k, pair in enumerate(distinct)}
         self.slots = {role: [place[_ROLES[role][1], key] for key in d.keys] for role, d in self.designs.items()}
         self.sources = np.array([source for source, _ in distinct], dtype=np.int64)
-        self.weights = pack([_with_own(operator) for operator in distinct.values()], n)
+        self.operators = [_with_own(operator) for operator in distinct.values()]
+        self.weights = pack(self.operators, n)
         self.blocks = [_scalar(self.level_key, self.level_key)] if self.designs else []
         for part in self.parts:
             for role in (role for role in self.designs if _ROLES[role][0] == part):
@@ -217,6 +218,15 @@ class Run:
             sums = (1 - powers[:, :, None] * powers[:, None]) / (1 - joint)
         spread = (np.where(joint == 1, leads[:, None, None, None], sums) * self._surprise_moments).sum(axis=(1, 2))
         return np.exp(self.reaction.level + (powers * self.states[-1]).sum(axis=1) + spread / 2)
+
+    def responses(self, steps: int) -> Array:
+        """Return what a unit of each asset's score (column) adds to each log variance, summed over later dates."""
+        lasting = (self.reaction.decay ** np.arange(steps)[:, None, None]).sum(axis=0)
+        total = np.zeros((self.layer.n, self.layer.n))
+        for operator, coefs, source in zip(self.layer.operators, self.reaction.coefs, self.layer.sources, strict=True):
+            if source == SCORE:  # the signed scores of gains and losses cancel
+                total += (coefs * lasting).sum(axis=0)[:, None] * operator.dense()
+        return total
 
     def paths(self, count: int, at_rest: bool) -> "Paths":
         """Stand at the end of the sample, or with both components at zero."""

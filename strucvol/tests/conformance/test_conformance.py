@@ -207,7 +207,7 @@ def test_spillovers_follow_the_shocks(case, res):
     filtered, source = fixed._filtered, case.columns - 1
     mixing = getattr(filtered, "mixing", None)
     # The effects are exact where the variances are linear in a shock's square.
-    is_linear = filtered.can_replay and not hasattr(filtered, "strengths") and not hasattr(filtered, "law")
+    is_linear = filtered.can_replay and not any(hasattr(filtered, name) for name in ("strengths", "law", "layers"))
     if is_linear and (mixing is None or filtered.correlation is None):
         effects, sizes = next(filtered.transmission().runs(4, fixed.nobs - 1))
         impact = np.eye(case.columns) if mixing is None else mixing
