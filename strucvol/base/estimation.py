@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from tqdm.auto import tqdm
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Likelihood
 from strucvol.base.optimize import Optimum, Region, maximize
+from strucvol.base.progress import tqdm
 from strucvol.exceptions import InfeasibleError, InferenceError, listing
 from strucvol.inference.covariance import Linearisation, StageDerivatives, linearise
 from strucvol.inference.subspaces import null_space

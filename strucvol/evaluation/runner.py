@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from tqdm.auto import tqdm
 
 from strucvol._typing import Array, Seed
 from strucvol.base.data import show_date
 from strucvol.base.model import VolatilityModel
 from strucvol.base.portfolios import portfolio_weights
+from strucvol.base.progress import tqdm
 from strucvol.base.realized import read_matrices
 from strucvol.evaluation.checkpoint import Checkpoint
 from strucvol.evaluation.outcome import Backtest

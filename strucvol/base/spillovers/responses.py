@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from strucvol._typing import Array, Seed
 from strucvol.base.estimation import region_of
@@ -17,6 +16,7 @@ from strucvol.base.groups import Groups, members
 from strucvol.base.likelihood import Likelihood
 from strucvol.base.paths import CovariancePath
 from strucvol.base.portfolios import portfolio_weights
+from strucvol.base.progress import tqdm
 from strucvol.exceptions import (
     DataError,
     InfeasibleError,

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from tqdm.auto import tqdm
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
+from strucvol.base.progress import tqdm
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.covariance.dynamics import Dynamics
 from strucvol.engines.covariance.filtered import FilteredCovariances

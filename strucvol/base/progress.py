@@ -1,0 +1,10 @@
+"""The progress bar: a widget in a notebook that can show one, and text elsewhere."""
+
+import warnings
+
+from tqdm import TqdmWarning
+
+with warnings.catch_warnings():
+    # Without ipywidgets, tqdm falls back to text, but every notebook would open with its complaint.
+    warnings.simplefilter("ignore", TqdmWarning)
+    from tqdm.auto import tqdm as tqdm
