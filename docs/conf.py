@@ -1,6 +1,8 @@
 """Sphinx's settings. The source folder is the project's root, so that links work alike in the manual and in a clone."""
 
+import os
 import re
+from pathlib import Path
 from typing import Any
 
 import strucvol
@@ -38,5 +40,14 @@ def _run_examples(app: Any, name: str, source: list[str]) -> None:
         source[0] = _NOTEBOOK + text if count else text
 
 
+def _hush_compiler(app: Any) -> None:
+    """Have each page's kernel leave out the notice that it compiles, which depends on what ran before."""
+    startup = Path(app.doctreedir, "ipython", "profile_default", "startup")
+    startup.mkdir(parents=True, exist_ok=True)
+    (startup / "hush.py").write_text("import logging\nlogging.getLogger('strucvol').setLevel(logging.ERROR)\n")
+    os.environ["IPYTHONDIR"] = str(startup.parents[1])
+
+
 def setup(app: Any) -> None:
+    app.connect("builder-inited", _hush_compiler)
     app.connect("source-read", _run_examples)

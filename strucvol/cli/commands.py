@@ -45,7 +45,7 @@ def _size(model: VolatilityModel) -> str:
 
 def _estimated(args: Namespace, model: VolatilityModel) -> sv.Results:
     options = inputs.fit_options(args, model)
-    _progress(f"fitting {_size(model)}; a first run compiles, which later runs skip")
+    _progress(f"fitting {_size(model)}")
     began = time.perf_counter()
     results = model.fit(**options)
     _progress(f"fitted {results.df_model:,} parameters in {time.perf_counter() - began:.1f} s")

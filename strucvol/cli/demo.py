@@ -18,8 +18,7 @@ def _panel() -> tuple[pd.DataFrame, pd.DataFrame, str]:
 def demo() -> None:
     """Print the example."""
     returns, assets, remark = _panel()
-    print(f"{returns.shape[1]} stocks, {len(returns):,} days. {remark}")
-    print("The first run compiles the numerical kernels, which later runs load from disk.\n", flush=True)
+    print(f"{returns.shape[1]} stocks, {len(returns):,} days. {remark}\n", flush=True)
 
     res = sv.SEARCH.from_formula("market + sector", returns, assets, standardize=True).fit()
     print(res.summary(), end="\n\n")

@@ -1,11 +1,13 @@
 """The one place that sets numba's options."""
 
+import logging
+import multiprocessing
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,6 +22,27 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found nowhere to write its cache
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+class _Notice(event.Listener):
+    """Says once why the process waits. It logs, since a warning would be an error where warnings are."""
+
+    is_given = False
+
+    def on_start(self, started: event.Event) -> None:
+        is_ours = started.data["dispatcher"].py_func.__module__.startswith("strucvol.")
+        if is_ours and not self.is_given and multiprocessing.parent_process() is None:
+            self.is_given = True
+            logging.getLogger("strucvol").warning(
+                "strucvol is compiling its numerical code for this kind of model. That takes up to a minute, once: "
+                "later runs load it from disk."
+            )
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def _prefetch(typing_context: Any, address: Any) -> Any:
