@@ -70,7 +70,7 @@ def _linear_map(inner: Block | None, outer: Block, small: Likelihood) -> tuple[A
     if inner is None or not size:
         return neutral, sparse.csr_array((size, small.layout.size))
     place = sparse.eye_array(small.layout.size, format="csr")[small.layout.param_slices[inner.name]]
-    if inner.design and outer.design:
+    if inner.design and outer.design and not inner.design.is_same(outer.design):
         # Matrices are compared, not names: the larger design may have dropped a term that others span.
         cross = outer.design.inner_products(inner.design)
         dense = splu(outer.design.inner_products(outer.design).tocsc()).solve(cross.toarray())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +29,11 @@ class Region:
 
     def relative_slack(self, x: Array) -> Array:
         """Return the room left, in units of the parameters' typical sizes."""
-        return self.slack(x) / (abs(self.rows) @ self.typical)
+        return self.slack(x) / self._typical_slack
+
+    @cached_property
+    def _typical_slack(self) -> Array:
+        return abs(self.rows) @ self.typical
 
     def binding(self, x: Array) -> Array:
         """Return which constraints hold with equality."""

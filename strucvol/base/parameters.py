@@ -113,7 +113,11 @@ class Layout:
 
     def flatten(self, values: Mapping[str, float | Array]) -> Array:
         """Join the blocks' values. An absent block counts as zero."""
-        return np.concatenate([np.broadcast_to(values.get(b.name, 0.0), b.shape).ravel() for b in self.blocks])
+        flat = np.zeros(self.loading.shape[0])
+        for name, place in self.split(flat).items():
+            if name in values:
+                place[...] = values[name]
+        return flat
 
     def nearest(self, values: Mapping[str, float | Array]) -> Array:
         """Return the parameters whose values are nearest to these, by least squares."""

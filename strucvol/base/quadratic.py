@@ -20,11 +20,9 @@ class QuadraticModel:
 
     def __init__(self, metric: sparse.csr_array, constraints: sparse.csr_array, binding: Array) -> None:
         self.scale = 1 / np.sqrt(metric.diagonal())
-        scaling = sparse.diags_array(self.scale)
-        self.metric = sparse.csr_array(scaling @ metric @ scaling)
-        rows = constraints @ scaling
-        self.row_scale = 1 / np.sqrt((rows * rows).sum(axis=1))
-        self.rows = sparse.csr_array(sparse.diags_array(self.row_scale) @ rows)
+        self.metric = _scaled(sparse.csr_array(metric), self.scale, self.scale)
+        self.row_scale = 1 / np.sqrt(constraints.power(2) @ self.scale**2)
+        self.rows = _scaled(constraints, self.row_scale, self.scale)
         self.binding = binding
         self._factored: tuple[bytes, SuperLU] | None = None
         self.forget()
@@ -90,6 +88,13 @@ class QuadraticModel:
         j = np.concatenate([metric.col, face.col, size + face.row, extra])
         data = np.concatenate([metric.data, face.data, face.data, np.full(len(extra), -_SOFTNESS)])
         return sparse.csc_array((data, (i, j)), shape=(size + len(extra),) * 2)
+
+
+def _scaled(matrix: sparse.csr_array, rows: Array, columns: Array) -> sparse.csr_array:
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    scaled = sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
+    scaled.eliminate_zeros()
+    return scaled
 
 
 def positive_definite(blocks: Array, floor: float = 1e-7) -> Array:

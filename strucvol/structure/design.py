@@ -90,6 +90,10 @@ class Design:
             matrix += coefs[:, None] * operator.dense()
         return matrix
 
+    def is_same(self, other: "Design") -> bool:
+        """Tell whether both designs have the same coefficients on the same matrices."""
+        return self.coefficients == other.coefficients and self.keys == other.keys and not self.is_varying
+
     def inner_products(self, other: "Design") -> sparse.csr_array:
         """Return the inner products of the matrices that this design's parameters and another's multiply."""
         if not self.operators or not other.operators:

@@ -95,7 +95,7 @@ class CholeskyLikelihood(VarianceLikelihood):
         values: Values = {"mean": self.setup.mean.held.ravel()} if self.setup.mean.joint else {}
         resid = self.resid(values)
         # Without the variances' blocks, whose tables may have empty places, values and parameters are the same.
-        params = self.layout.loading.T @ self.layout.flatten(values | self.triangle.start(resid))
+        params = self.layout.back(values | self.triangle.start(resid))
         params = np.where(np.isnan(known), params, known)
         params = garch.start(params, self.triangle.unmix(self.layout.values(params), resid).shocks)
         if self.setup.dist.block.coefficients:

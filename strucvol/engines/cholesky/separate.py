@@ -13,7 +13,7 @@ from strucvol.base.estimation import region_of
 from strucvol.base.optimize import Optimum
 from strucvol.engines.cholesky.regression import Regression
 from strucvol.engines.variance.intercept import EstimatedIntercept
-from strucvol.engines.variance.starts import BASINS
+from strucvol.engines.variance.starts import BASINS, CLOSE_RIVAL, TRIAL_STEPS, WORTH_MOVING, have_changed
 from strucvol.engines.variance.univariate import fit_columns
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads
@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from strucvol.engines.cholesky.likelihood import CholeskyLikelihood
 
 Result = TypeVar("Result")
-
-_WORTH_MOVING = 0.01
-_NEW_SHOCKS = 0.01  # relative change in an asset's innovations that calls for a new search
 
 
 def garch_places(likelihood: "CholeskyLikelihood") -> Array | None:
@@ -72,14 +69,16 @@ class OwnGarch:
         return self.with_garch(params, np.arange(len(level)), coefs)
 
     def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
-        """Move each asset whose innovations another GARCH(1, 1) fits better to that one."""
+        """Move each asset whose innovations another GARCH(1, 1) fits better to that one.
+
+        A rival that is only a little lower may win once the regression has adapted to it, so that is tried too.
+        """
         likelihood = self.likelihood
         here = likelihood.evaluate(likelihood.layout.values(params))
         run, level = here.run, here.run.start_levels[1]
         assets = self.moves & free[self.places].all(axis=0)
         if searched is not None:
-            change = likelihood.run(likelihood.layout.values(searched))[1].shocks - run.shocks
-            assets &= np.einsum("ti,ti->i", change, change) > _NEW_SHOCKS**2 * len(change) * level
+            assets &= have_changed(likelihood, searched, run)
         if not assets.any():
             return None
         # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
@@ -88,8 +87,12 @@ class OwnGarch:
         driver = np.compress(assets, run.shocks, axis=1)
         picked = driver if isinstance(likelihood.setup.dist, Normal) else np.compress(assets, shocks, axis=1)
         coefs, rivals = fit_columns(driver, picked, run.variances[0, assets], BASINS, params[self.places[1:, assets]])
-        better = rivals > current[assets] + _WORTH_MOVING
-        return self.with_garch(params, np.flatnonzero(assets)[better], coefs[:, better]) if better.any() else None
+        leads, assets = rivals - current[assets], np.flatnonzero(assets)
+        better, close = leads > WORTH_MOVING, leads > -CLOSE_RIVAL
+        moved = self.with_garch(params, assets[better], coefs[:, better])
+        if separate := likelihood.separate:
+            moved = separate.higher_of(moved, self.with_garch(params, assets[close], coefs[:, close]), free)
+        return None if np.array_equal(moved, params) else moved
 
 
 class SeparateRegressions:
@@ -152,6 +155,21 @@ class SeparateRegressions:
             gain=sum(optimum.gain for optimum in optima),
             unrest=unrest[free],
         )
+
+    def higher_of(self, params: Array, rival: Array, free: Array) -> Array:
+        """Climb each regression in which a `rival` differs from there, and keep those that end higher."""
+        higher = params.copy()
+
+        def challenge(asset: int) -> None:
+            (places, units), own, start = self.places(asset), *(self.own_params(x, asset) for x in (params, rival))
+            if not np.array_equal(own, start):
+                regression, moves = self.regression(asset), (places >= 0) & free[places]
+                optimum = regression.climb(start, moves, TRIAL_STEPS, WORTH_MOVING)
+                if optimum.value > regression.at(own).value + WORTH_MOVING:
+                    higher[places[moves]] = optimum.x * units[moves]
+
+        self.each(challenge)
+        return higher
 
     def score_obs(self, params: Array) -> Array:
         """Return each date's gradient."""

@@ -48,7 +48,7 @@ class SpatialCorrelation(ConstantCorrelation):
         if len(self.scaled):
             notes.append(
                 f"With V free ({self.sd_name}), the likelihood can have several maxima; the default start is the best "
-                f"of {start_count(setup.n)}. Adding variances(unit) to the formula leaves V no parameters."
+                f"of at least {start_count(setup.n)}. Adding variances(unit) to the formula leaves V no parameters."
             )
         self.notes = notes
 

@@ -1,5 +1,6 @@
 """Start values for a spatial correlation."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
-from strucvol.base.optimize import Region, maximize
+from strucvol.base.optimize import Optimum, Region, maximize
 from strucvol.base.parameters import Values
 from strucvol.base.quadratic import positive_definite, scatter_blocks
 from strucvol.engines.correlation.sar_identification import Links
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 _MAX_ITERATIONS, _TOLERANCE = 40, 0.01  # the latter per parameter
 _LARGEST_CLUSTER = 8
+_TIE = 0.1  # in log-likelihood
+_LEADER = 1.8  # a root of V this many times the median marks a leader
+_MOST_FOR_LEADERS = 80  # assets; each costs a climb
 
 
 def fit_covariance(design: Design, form: SpatialForm, links: Links, moments: Array, nobs: int) -> tuple[Array, Array]:
@@ -90,7 +94,7 @@ def best_of_many(structure: "SpatialCorrelation", first: Values, z: Array) -> Va
     def objective(x: Array) -> tuple[float, Array]:
         grads: Values = {}
         value = structure.gaussian(layout.values(x), z, moments, grads)
-        return len(z) * value, len(z) * (layout.loading.T @ layout.flatten(grads))
+        return len(z) * value, len(z) * layout.back(grads)
 
     def metric(x: Array) -> sparse.csr_array:
         return structure.metric(layout.values(x), z)
@@ -99,10 +103,35 @@ def best_of_many(structure: "SpatialCorrelation", first: Values, z: Array) -> Va
     draws = np.random.default_rng(0).normal(0, 0.6, (start_count(universe.n) - 1, universe.n))[:, universe.ties]
     draws[0] = 0
     sds = np.exp(draws - draws[:, structure.reference])[:, structure.scaled]
-    region, optima = Region(*layout.constraints, layout.typical), []
-    for values in [first, *({structure.name: 0.7 * first[structure.name], structure.sd_name: sd} for sd in sds)]:
+    region = Region(*layout.constraints, layout.typical)
+
+    def climbed(start: Values) -> Optimum | None:
         with suppress(InfeasibleError):
-            optima.append(maximize(objective, metric, layout.nearest(values), region, 2 * _MAX_ITERATIONS, 0.05))
+            return maximize(objective, metric, layout.nearest(start), region, 2 * _MAX_ITERATIONS, 0.05)
+        return None
+
+    starts = [first, *({structure.name: 0.7 * first[structure.name], structure.sd_name: sd} for sd in sds)]
+    optima = [optimum for optimum in map(climbed, starts) if optimum]
     # Mirror images tie, and the earlier start must win whatever the rounding.
     highest = max(optimum.value for optimum in optima)
-    return layout.values(next(optimum.x for optimum in optima if optimum.value > highest - 0.1))
+    best = next(optimum for optimum in optima if optimum.value > highest - _TIE)
+    return layout.values((_change_leaders(structure, best, climbed) if universe.n <= _MOST_FOR_LEADERS else best).x)
+
+
+def _change_leaders(
+    structure: "SpatialCorrelation", best: Optimum, climbed: Callable[[Values], Optimum | None]
+) -> Optimum:
+    """Give each small group other leaders while that helps. Whole starts seldom get every group right at once."""
+    universe, scaled = structure.setup.universe, structure.scaled
+    order, labels = np.argsort(universe.ties), structure.links.clusters(universe.n - 1)
+    for asset in order:
+        values, sd = structure.layout.values(best.x), np.ones(universe.n)
+        sd[scaled] = values[structure.sd_name]
+        group, usual = labels == labels[asset], np.median(sd)
+        leads = sd[asset] > _LEADER * usual
+        sd[group] = np.minimum(sd[group], usual)
+        sd[asset] = usual * (1 if leads else _LEADER**2)
+        other = climbed(values | {structure.sd_name: (sd / sd[structure.reference])[scaled]})
+        if other and other.value > best.value + _TIE:
+            best = other
+    return best

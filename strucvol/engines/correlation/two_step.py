@@ -102,12 +102,12 @@ class SecondStep(Likelihood):
         if isinstance(self.correlation, ConstantCorrelation) and isinstance(dist, Normal) and not self.setup.gaps:
             grads: Values = {}
             mean = self.correlation.gaussian(values, held.z, held.moments, grads) - 0.5 * dist.n * np.log(2 * np.pi)
-            gradient = self.setup.nobs * (self.layout.loading.T @ self.layout.flatten(grads))
+            gradient = self.setup.nobs * self.layout.back(grads)
             return float(self.setup.nobs * mean - held.log_scales.sum()), gradient
         densities, terms = self._densities(values, held)
         grads = dist.gradient(values, terms.distance)
         terms.backward(dist.tail_weight(values, terms.distance), grads, False)
-        return float(densities.sum()), self.layout.loading.T @ self.layout.flatten(grads)
+        return float(densities.sum()), self.layout.back(grads)
 
     def starts(self, known: Array) -> list[Array]:
         z = self.standardised(known).z
@@ -157,7 +157,7 @@ class SecondStep(Likelihood):
             grads = dist.gradient(values, terms.distance)
             g_z = terms.backward(dist.tail_weight(values, terms.distance), grads, True)
             given = replace(evaluation, correlated=replace(terms, backward=lambda weight, grads, wanted: g_z))
-            return self.layout.loading.T @ self.layout.flatten(margins.gradients(given) | grads)
+            return self.layout.back(margins.gradients(given) | grads)
 
         columns = np.arange(first, len(params))
         differences = forward_jacobian if len(columns) > _MANY_PARAMETERS else jacobian

@@ -9,6 +9,7 @@ from strucvol.base import estimation
 from strucvol.base.estimation import StageReport, climb
 from strucvol.base.likelihood import Likelihood
 from strucvol.engines.covariance.factors import FactorDynamics
+from strucvol.engines.covariance.intercepts import SpatialIntercept
 from strucvol.engines.covariance.likelihood import CovarianceLikelihood
 from strucvol.engines.covariance.targeting import TargetedLikelihood
 from strucvol.engines.covariance.wall import STIFFNESSES, Wall
@@ -17,6 +18,8 @@ from strucvol.kernels import buffers
 
 _ROUGH_GAIN = 1e-3
 _TRIAL_STEPS, _TRIAL_GAIN = 24, 0.5
+# Where a spatial intercept fits badly, there is another maximum at which the covariance hardly leaves the sample's.
+_STILL, _CLOSE_RIVAL = (0.99999, 1e-7, 1e-7), 50.0
 
 
 @buffers.recycling()
@@ -38,6 +41,12 @@ def estimate(
     except InfeasibleError as error:
         raise InfeasibleError(f"The fit cannot start from these start_params and fixed values. {error}") from None
     params, reports = estimation.estimate(likelihood, point, fixed, maxiter - spent)
+    if start is None and isinstance(likelihood.intercept, SpatialIntercept) and reports[0].converged:
+        height, (value, still) = likelihood.loglikeobs(params).sum(), likelihood.scalar_point(_STILL, fixed)
+        if value > height - _CLOSE_RIVAL:
+            other, outcome = estimation.estimate(likelihood, still, fixed, maxiter - spent)
+            if outcome[0].converged and likelihood.loglikeobs(other).sum() > height + _ROUGH_GAIN:
+                params, reports = other, outcome
     reports = [replace(report, iterations=report.iterations + spent) for report in reports]
     return _normalised(likelihood, params, free), reports
 

@@ -202,22 +202,27 @@ class CovarianceLikelihood(Likelihood):
     def hessian_columns(self, params: Array, columns: Sequence[int] | Array) -> Array:
         return self._differences(lambda x: self.value_and_gradient(x)[1], params, columns)
 
-    def starts(self, known: Array) -> list[Array]:
-        """Return the best of a few points at which the model is scalar, with the sample's covariance as its mean."""
+    def scalar_point(self, shares: tuple[float, float, float], known: Array) -> tuple[float, Array]:
+        """Return the height and the point at which the model is scalar, with the sample's covariance as its mean."""
         resid, mean, dynamics = self._held_resid, self.setup.mean, self.dynamics
-        cov, best, height = resid.T @ resid / len(resid), None, -np.inf
+        cov = resid.T @ resid / len(resid)
+        guess = {**dynamics.start(shares, cov), "mean": mean.held.ravel()[: len(mean.block.coefficients)]}
+        guess["nu"] = np.array(8.0)
+        values = self.layout.values(np.where(np.isnan(known), self.layout.nearest(guess), known))
+        rest = cov - Recursion(dynamics.terms(values), dynamics.weights, cov, levels(cov)).response(levels(cov))
+        if not (np.linalg.eigvalsh(rest - 1e-4 * cov) > 0).all():
+            rest = (1 - shares[0] - shares[1]) * cov
+        point = np.where(np.isnan(known), self.layout.nearest(values | self.intercept.start(rest)), known)
+        try:
+            return self.loglikeobs(point).sum(), point
+        except InfeasibleError:
+            return -np.inf, point
+
+    def starts(self, known: Array) -> list[Array]:
+        """Return the best of a few scalar points."""
+        best, height = None, -np.inf
         for shares in _STARTS:
-            guess = {**dynamics.start(shares, cov), "mean": mean.held.ravel()[: len(mean.block.coefficients)]}
-            guess["nu"] = np.array(8.0)
-            values = self.layout.values(np.where(np.isnan(known), self.layout.nearest(guess), known))
-            rest = cov - Recursion(dynamics.terms(values), dynamics.weights, cov, levels(cov)).response(levels(cov))
-            if not (np.linalg.eigvalsh(rest - 1e-4 * cov) > 0).all():
-                rest = (1 - shares[0] - shares[1]) * cov
-            point = np.where(np.isnan(known), self.layout.nearest(values | self.intercept.start(rest)), known)
-            try:
-                value = self.loglikeobs(point).sum()
-            except InfeasibleError:
-                value = -np.inf
+            value, point = self.scalar_point(shares, known)
             if value >= height:
                 best, height = point, value
             elif -np.inf < value < height - _HOPELESS:

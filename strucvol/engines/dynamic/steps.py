@@ -106,7 +106,7 @@ class MovingStep(SecondStep):
         return self.correlation.assess(self.layout.values(params), z, self.criterion, gradient, wanted)
 
     def _in_params(self, grads: Values) -> Array:
-        return self.layout.loading.T @ self.layout.flatten(grads)
+        return self.layout.back(grads)
 
     def loglikeobs(self, params: Array) -> Array:
         return self._assess(params).dated

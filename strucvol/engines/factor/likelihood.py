@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from strucvol._typing import Array
+from strucvol.base.estimation import climb
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
 from strucvol.base.quadratic import join_metrics, positive_definite, scatter_blocks
@@ -18,8 +19,8 @@ from strucvol.engines.factor.filtered import FilteredFactors
 from strucvol.engines.factor.loadings import Loadings
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.series import prefixed, setup_for
-from strucvol.engines.variance.starts import BASINS
-from strucvol.engines.variance.univariate import fit_columns
+from strucvol.engines.variance.starts import BASINS, CLOSE_RIVAL, TRIAL_STEPS, WORTH_MOVING
+from strucvol.engines.variance.univariate import TRIANGLE, fit_columns
 from strucvol.exceptions import FormulaError, InfeasibleError, InferenceError, StrucvolError, check_choice
 from strucvol.kernels import buffers
 from strucvol.kernels.factor import Law, backpropagate_factors, filter_factors
@@ -31,8 +32,7 @@ START = "start_variances"  # their key among the carried moments
 _GARCH = ("omega", "arch", "garch")
 _PER_FACTOR = {"arch": "by(asset)", "garch": "by(asset)", "asym": None, "intercept": "by(asset)", "presample": "sample"}
 _FEW_PARAMETERS = 40  # up to here, the whole Hessian is a cheap enough metric
-_TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
-_WORTH_MOVING = 0.5
+_MOST_TRIALS = 12
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class FactorLikelihood(Likelihood):
         grads |= {"spatial": self.loadings.totals(g_base), MOVING.name: g_motion}
         if setup.mean.joint:
             grads["mean"] = -(setup.mean.products(g_resid) / setup.scale).ravel()
-        return float(run.loglikeobs.sum()), self.layout.loading.T @ self.layout.flatten(grads)
+        return float(run.loglikeobs.sum()), self.layout.back(grads)
 
     def starts(self, known: Array) -> list[Array]:
         setup, layout = self.setup, self.layout
@@ -183,7 +183,10 @@ class FactorLikelihood(Likelihood):
         return [np.where(np.isnan(known), layout.nearest(values), known)]
 
     def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
-        """Move each variance that another GARCH(1, 1) would suit better, were the expected squares the true ones."""
+        """Try the variances that another GARCH(1, 1) would suit about as well, were the expected squares true ones.
+
+        Those squares favour the present estimates, so each rival gets a short climb together with its loadings.
+        """
         layout, values = self.layout, self.layout.values(params)
         if sum(len(block.coefficients) for block in self.specific.blocks) < 3 * self.setup.n:
             return None
@@ -193,10 +196,17 @@ class FactorLikelihood(Likelihood):
         shocks = np.sqrt(np.maximum(run.squares + (tail_weight[:, None] - 1) * run.parts**2, 0))
         current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
         coefs, rivals = fit_columns(driver, shocks, level, BASINS, run.law.garch[1:])
-        if not (better := rivals > current + _WORTH_MOVING).any():
-            return None
-        moved = self._garch_values(np.where(better, coefs, run.law.garch) * self._units)
-        return np.where(free, layout.nearest(values | moved), params)
+        leads, best, height = rivals - current, params, run.loglikeobs.sum()
+        for series in np.argsort(-leads)[: min(_MOST_TRIALS, (leads > -CLOSE_RIVAL).sum())]:
+            marks = np.broadcast_to(np.arange(len(leads)) == series, coefs.shape)
+            garch = free & (layout.back(self._garch_values(marks)) > 0)
+            loadings = self.loadings.totals(np.tile(marks[0, : self.setup.n] * 1.0, (len(run.law.base), 1)))
+            own = garch | free & (layout.back({"spatial": loadings == self._counts}) > 0)
+            trial = np.where(garch, layout.nearest(self._garch_values(np.where(marks, coefs, 0) * self._units)), best)
+            if garch.any() and (optimum := climb(self, trial, own, TRIAL_STEPS, 0.1)).value > height + WORTH_MOVING:
+                trial[own] = optimum.x
+                best, height = trial, optimum.value
+        return None if best is params else best
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         """With many parameters, use the curvature that the assets' own would have if the factors were observed."""
@@ -205,7 +215,7 @@ class FactorLikelihood(Likelihood):
         layout, setup, run = self.layout, self.setup, self.run(self.layout.values(params))
         n, size, places = setup.n, layout.loading.shape[0], layout.split(np.arange(layout.loading.shape[0]))
         driver, names = np.sqrt(run.squares), [name for name in _GARCH if name in places and places[name].size]
-        own = column_derivatives(driver, driver, run.variances, run.law.garch)[_TRIANGLE].transpose(2, 0, 1)
+        own = column_derivatives(driver, driver, run.variances, run.law.garch)[TRIANGLE].transpose(2, 0, 1)
         own = (own / self._units.T[:, :, None] / self._units.T[:, None, :])[:n]
         rows = [_GARCH.index(name) for name in names]
         matrix = scatter_blocks(

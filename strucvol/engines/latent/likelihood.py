@@ -24,7 +24,7 @@ from strucvol.engines.latent.quasi import QuasiLikelihood, pooled_smoothing
 from strucvol.engines.latent.sampling import Sample
 from strucvol.engines.latent.ticks import rounded_moves
 from strucvol.exceptions import InfeasibleError, listing
-from strucvol.inference.differences import jacobian, step_sizes
+from strucvol.inference.differences import forward_jacobian, jacobian, step_sizes
 
 _ENOUGH_DRAWS = 25  # effective ones, or a quarter of all if that is fewer
 _START_NU = 12.0
@@ -127,7 +127,7 @@ class LatentLikelihood(Likelihood):
             count = self.observation.count
             constants = special.digamma((nu + count) / 2) - special.digamma(nu / 2) - count / (nu - 2)
             grads["nu"] = slopes.sites.nu + constants.sum() / 2
-        gradient = self.layout.loading.T @ self.layout.flatten(grads)
+        gradient = self.layout.back(grads)
         if not np.isfinite(gradient).all():
             raise InfeasibleError("The likelihood overflows at these parameters. Use a smaller sigma_eta.")
         return integral.value, gradient
@@ -138,6 +138,9 @@ class LatentLikelihood(Likelihood):
 
     def loglikeobs(self, params: Array) -> Array:
         return self.filter(params).densities
+
+    def score_obs(self, params: Array, first: int = 0) -> Array:
+        return forward_jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))
 
     def _settled_at(self, params: Array) -> Self:
         return self.settled(self.integral(params).is_sampled if self._samples is None else self._samples)
@@ -163,7 +166,7 @@ class LatentLikelihood(Likelihood):
             "sigma_eta": np.isin(np.arange(shocks.counts[0]), shocks.sd_codes[flat]),
             "corr_eta": np.isin(np.arange(shocks.counts[1]), shocks.corr_codes[tied]),
         }
-        return self.layout.loading.T @ self.layout.flatten(marks) > 0
+        return self.layout.back(marks) > 0
 
     def starts(self, known: Array) -> list[Array]:
         rough, series = self.observation.rough()

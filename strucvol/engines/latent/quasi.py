@@ -124,7 +124,7 @@ class QuasiLikelihood(Likelihood):
         slope = apart * (4 * angles * noise_slope + sign_slope) / np.cos(off)
         self.correlation.form(values, self.signs[:0]).backward(slope, grads, False)
         value = run.llf_obs.sum() + self._sign_densities(angles).sum()
-        return float(value), self.layout.loading.T @ self.layout.flatten(grads)
+        return float(value), self.layout.back(grads)
 
     def starts(self, known: Array) -> list[Array]:
         return self.full.starts(known)

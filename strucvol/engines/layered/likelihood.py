@@ -52,7 +52,7 @@ class LayeredLikelihood(Likelihood):
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         layers = self.layers(self.layout.values(params))
-        gradient = self.layout.loading.T @ self.layout.flatten(density.gradients(layers))
+        gradient = self.layout.back(density.gradients(layers))
         return float(density.log_densities(layers).sum()), gradient
 
     def starts(self, known: Array) -> list[Array]:

@@ -41,7 +41,7 @@ class Stage(Likelihood):
         return self.whole.layers(self.layout.values(params))
 
     def _in_params(self, grads: Values) -> Array:
-        return self.layout.loading.T @ self.layout.flatten(grads)
+        return self.layout.back(grads)
 
     @abstractmethod
     def _guess(self, known: Array) -> Values:

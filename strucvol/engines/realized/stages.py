@@ -51,7 +51,7 @@ class Scatter(Likelihood):
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         """Return the objective, and its gradient in this stage's parameters only."""
         dated, grads = self._terms(self.layout.values(params), self.errors(params))
-        return float(dated.sum()), self.layout.loading.T @ self.layout.flatten(grads)
+        return float(dated.sum()), self.layout.back(grads)
 
     def hessian(self, params: Array, first: int = 0) -> Array:
         return self.hessian_columns(params, range(len(params)))[first:]

@@ -98,7 +98,7 @@ class WishartLikelihood(Likelihood):
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         value, grads, _ = self._backward(params)
-        return value, self.layout.loading.T @ self.layout.flatten(grads)
+        return value, self.layout.back(grads)
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         """Return the information, from a thinned sample."""

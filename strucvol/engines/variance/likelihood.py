@@ -134,7 +134,7 @@ class VarianceLikelihood(Likelihood):
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:
         evaluation = self.evaluate(self.layout.values(params))
-        return float(evaluation.loglikeobs.sum()), self.layout.loading.T @ self.backward(evaluation)
+        return float(evaluation.loglikeobs.sum()), self.layout.back(self.gradients(evaluation))
 
     def score_obs(self, params: Array, first: int = 0) -> Array:
         return curvature.score_obs(self, params)[:, first:]

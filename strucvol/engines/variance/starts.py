@@ -7,16 +7,17 @@ import numpy as np
 from strucvol._typing import Array
 from strucvol.base.parameters import Values
 from strucvol.engines.variance import focus
-from strucvol.engines.variance.dynamics import Dynamics
+from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
 from strucvol.engines.variance.univariate import fit_columns, observed_loglikes
 from strucvol.kernels.variance import SQUARES, VARIANCES
 
 if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
 
-# (alpha, beta) in the basins that daily returns show: ordinary, very slow, short-lived, and nearly pure ARCH.
-BASINS = [(0.05, 0.92), (0.008, 0.99), (0.12, 0.7), (0.2, 0.1)]
-_WORTH_MOVING = 0.01
+# (alpha, beta) in the basins that daily returns show: ordinary, very slow, short-lived, and pure ARCH.
+BASINS = [(0.05, 0.92), (0.008, 0.99), (0.12, 0.7), (0.15, 0.0)]
+WORTH_MOVING = 0.01
+CLOSE_RIVAL, TRIAL_STEPS = 4.0, 30  # how far below a maximum another may lie, and still get a short climb
 _NEW_SHOCKS = 0.01  # relative change in an asset's shocks that calls for a new search
 
 
@@ -90,6 +91,12 @@ def _complete(likelihood: "VarianceLikelihood", values: Values, known: Array) ->
     return np.where(np.isnan(known), layout.nearest(values), known)
 
 
+def have_changed(likelihood: "VarianceLikelihood", searched: Array, run: VarianceRun) -> Array:
+    """Mark the assets whose shocks in a run differ enough from those at the last search to call for another."""
+    change = likelihood.run(likelihood.layout.values(searched), determinant=False)[1].shocks - run.shocks
+    return np.einsum("ti,ti->i", change, change) > _NEW_SHOCKS**2 * len(change) * run.start_levels[1]
+
+
 def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searched: Array | None) -> Array | None:
     """Move each asset whose shocks another GARCH(1, 1) fits better to that one."""
     dynamics, layout = likelihood.dynamics, likelihood.layout
@@ -103,10 +110,7 @@ def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searche
     level = run.start_levels[1]
     current = observed_loglikes(shocks / np.sqrt(level), run.variances / level, dynamics.gaps)
     current -= 0.5 * likelihood.setup.counts * np.log(level)
-    changed = np.ones(len(level), bool)
-    if searched is not None:
-        change = likelihood.run(layout.values(searched), determinant=False)[1].shocks - run.shocks
-        changed = np.einsum("ti,ti->i", change, change) > _NEW_SHOCKS**2 * len(change) * level
+    changed = np.ones(len(level), bool) if searched is None else have_changed(likelihood, searched, run)
     if not changed.any():
         return None
     picked = np.compress(changed, shocks, axis=1)
@@ -116,7 +120,7 @@ def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searche
     coefs, rival = np.zeros((3, len(level))), np.full(len(level), -np.inf)
     gaps = None if dynamics.gaps is None else dynamics.gaps[:, changed]
     coefs[:, changed], rival[changed] = fit_columns(driver, picked, run.variances[0, changed], BASINS, known, gaps=gaps)
-    better = rival > current + _WORTH_MOVING
+    better = rival > current + WORTH_MOVING
     if not better.any():
         return None
     moved = {name: np.where(better, table, values[name]) for name, table in _garch_values(dynamics, *coefs).items()}

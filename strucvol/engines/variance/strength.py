@@ -140,7 +140,7 @@ class ScoreDrivenLikelihood(Likelihood):
             grads["mean"] = -(mean.products(g_resid + through_steady) / self.setup.scale).ravel()
         if in_spatial:
             grads["spatial"] += row_products(self.design, passed.spectrum.gradient(states, -g_slopes, g_law[2]))
-        return self.layout.loading.T @ self.layout.flatten(grads)
+        return self.layout.back(grads)
 
     def loglikeobs(self, params: Array) -> Array:
         values = self.layout.values(params)

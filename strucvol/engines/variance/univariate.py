@@ -24,9 +24,11 @@ _TERMS = Terms(np.array([SQUARES, VARIANCES], np.int64), np.zeros(2, np.int64), 
 _OWN = pack([Operator.identity(1)] * 2, 1)
 # The search runs over omega, the persistence and alpha's share of it, in which the constraints are a box.
 _LOWER, _UPPER = np.array([[10 * MIN_OMEGA], [0], [0]]), np.array([[np.inf], [MAX_PERSISTENCE], [1]])
-_TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
+TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
 _MAX_ROUNDS = 40
+_DECAYS = np.array([0.15, 0.3, 0.45, 0.6, 0.8])  # by how much the log variance falls over the sample
 _SAME_BASIN = 0.5  # in `_coordinates`
+_FEW_COLUMNS = 80  # up to here, telling near maxima apart costs little
 
 
 def fit_columns(
@@ -40,8 +42,9 @@ def fit_columns(
 ) -> tuple[Array, Array]:
     """Return each column's best (omega, alpha, beta) from several (alpha, beta), and its log-likelihood.
 
-    `first` is the first date's variance. A climb that nears the `known` (alpha, beta) of its column is abandoned.
-    The log-likelihood has no constants. `gaps` holds the returns' states, if any is missing.
+    `first` is the first date's variance. Given each column's `known` (alpha, beta), the search is for another maximum,
+    and a column without one gets minus infinity. The log-likelihood has no constants. `gaps` holds the returns'
+    states, if any is missing.
     """
     counts = len(shocks) if gaps is None else (gaps == OBSERVED).sum(axis=0)
     level = np.einsum("ti,ti->i", shocks, shocks) / counts
@@ -53,6 +56,8 @@ def fit_columns(
         unit_shocks = np.divide(shocks[:, part], size, out=buffers.empty(len(shocks), len(size)))
         unit_driver = unit_shocks if driver is shocks else driver[:, part] / size
         own_gaps = None if gaps is None else np.ascontiguousarray(gaps[:, part])
+        if known is not None and gaps is None:
+            best[:, part], best_value[part] = _best_decay(unit_shocks, first[part] / level[part])
         for alpha, beta in starts:
             point = np.repeat([[1 - alpha - beta], [alpha + beta], [alpha / (alpha + beta)]], len(size), axis=1)
             value = _climb(
@@ -66,6 +71,19 @@ def fit_columns(
     coefs = _natural(best)
     coefs[0] *= level
     return coefs, best_value - 0.5 * counts * np.log(level)
+
+
+def _best_decay(shocks: Array, first: Array) -> tuple[Array, Array]:
+    """Return the best point at which the variance only decays from its start, and its value.
+
+    No climb from the ordinary basins finds this corner, where a series without ARCH that calms down has its maximum.
+    """
+    dates, rates = np.arange(len(shocks)), _DECAYS / len(shocks)
+    squares = np.square(shocks, out=buffers.empty(*shocks.shape))
+    distances = np.einsum("kt,ti->ki", np.exp(np.outer(rates, dates)), squares) / first
+    values = -0.5 * (len(shocks) * np.log(first) - rates[:, None] * dates.sum() + distances)
+    persistence = np.minimum(np.exp(-rates[values.argmax(axis=0)]), MAX_PERSISTENCE)
+    return np.array([_LOWER[0] + 0 * first, persistence, 0 * first]), values.max(axis=0)
 
 
 def typical_variances(shocks: Array) -> Array:
@@ -106,7 +124,8 @@ def _climb(
     """Move `best` to a maximum in place by Newton steps, and return the values there."""
     n = len(first)
     value, step, gain = np.full(n, -np.inf), np.zeros((3, n)), np.full(n, np.inf)
-    active = np.arange(n)
+    radius = _SAME_BASIN if n > _FEW_COLUMNS else _SAME_BASIN / 3
+    active, abandoned = np.arange(n), np.zeros(n, bool)
     for _ in range(_MAX_ROUNDS):
         trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
         coefs = _natural(trial)
@@ -120,7 +139,8 @@ def _climb(
         step[:, stuck] *= 0.3
         gain[stuck] *= 0.3
         ahead = _coordinates(_natural(np.clip(best + step, _LOWER, _UPPER))[1:])
-        gain[np.abs(ahead - visited).max(axis=0) < _SAME_BASIN] = 0.0
+        abandoned |= np.abs(ahead - visited).max(axis=0) < radius
+        gain[abandoned] = 0.0
         going = gain[active] > tolerance
         if not going.any():
             break
@@ -129,7 +149,7 @@ def _climb(
             shocks = np.compress(going, shocks, axis=1, out=buffers.empty(len(shocks), len(active)))
             driver = shocks if same else np.compress(going, driver, axis=1)
             gaps = None if gaps is None else np.compress(going, gaps, axis=1)
-    return value
+    return np.where(abandoned, -np.inf, value)
 
 
 def _newton_step(point: Array, derivatives: Array) -> tuple[Array, Array]:
@@ -139,7 +159,7 @@ def _newton_step(point: Array, derivatives: Array) -> tuple[Array, Array]:
         2, 0, 1
     )
     gradient = np.einsum("nij,in->nj", chain, derivatives[:3])
-    curvature = chain.swapaxes(1, 2) @ derivatives[_TRIANGLE].transpose(2, 0, 1) @ chain
+    curvature = chain.swapaxes(1, 2) @ derivatives[TRIANGLE].transpose(2, 0, 1) @ chain
     curvature[:, [1, 2], [2, 1]] -= (derivatives[1] - derivatives[2])[:, None]
     at_lower, at_upper = (point <= _LOWER).T, (point >= _UPPER).T
     free = ~((at_lower & (gradient < 0)) | (at_upper & (gradient > 0)))
