@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 _PACKAGE = Path(__file__).parent
@@ -106,3 +107,15 @@ def check_count(option: str, value: object, least: int = 1) -> None:
     """Refuse a value that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise StrucvolError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_flag(option: str, value: object) -> None:
+    """Refuse a value that is not True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise StrucvolError(f"{option} must be True or False, not {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse an `alpha` that gives no interval."""
+    if not 0 < alpha < 1:
+        raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")

@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 from strucvol._typing import Array
 from strucvol.base.parameters import Block, Values
-from strucvol.exceptions import check_choice
+from strucvol.exceptions import InfeasibleError, check_choice
 from strucvol.structure.design import Coefficient
 
 
@@ -129,3 +129,9 @@ def make_distribution(name: str, n: int, counts: Array | None = None) -> Distrib
     """Look up the option ``dist``."""
     check_choice("dist", name, ("normal", "t"))
     return Normal(n, counts) if name == "normal" else StudentT(n, counts)
+
+
+def check_finite(log_densities: Array) -> None:
+    """Refuse parameters at which some date has no density."""
+    if not np.isfinite(log_densities).all():
+        raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")

@@ -14,7 +14,7 @@ from strucvol import limits
 from strucvol._typing import Array
 from strucvol.base.estimation import binding_rows, free_directions, linearise_fit
 from strucvol.base.likelihood import Likelihood
-from strucvol.exceptions import DegenerateFitWarning, InferenceError, StrucvolError, listing, warn
+from strucvol.exceptions import DegenerateFitWarning, InferenceError, check_alpha, listing, warn
 from strucvol.inference.covariance import covariance
 from strucvol.inference.subspaces import definite_part
 
@@ -119,8 +119,7 @@ class Estimates:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals of level ``1 - alpha``, with the limits in columns 0 and 1."""
-        if not 0 < alpha < 1:
-            raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
+        check_alpha(alpha)
         margin = stats.norm.isf(alpha / 2) * self.bse
         return pd.DataFrame({0: self._params - margin, 1: self._params + margin})
 

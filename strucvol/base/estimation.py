@@ -10,7 +10,7 @@ from scipy import sparse
 from strucvol._typing import Array
 from strucvol.base.likelihood import Likelihood
 from strucvol.base.optimize import Optimum, Region, maximize
-from strucvol.base.progress import tqdm
+from strucvol.base.progress import delayed_bar
 from strucvol.exceptions import InfeasibleError, InferenceError, listing
 from strucvol.inference.covariance import Linearisation, StageDerivatives, linearise
 from strucvol.inference.subspaces import null_space
@@ -18,7 +18,6 @@ from strucvol.kernels import buffers
 
 _MAX_ESCAPES = 5
 _MANY_PARAMETERS, _ROUGH_GAIN = 200, 1e-3  # the latter per parameter
-_PROGRESS_DELAY = 5.0  # seconds before a progress bar appears
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ def estimate(
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes each step's value. The bar appears only in a long search, and never in a pipe."""
-    with tqdm(desc=f"Fitting {label}".strip(), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
+    with delayed_bar(desc=f"Fitting {label}".strip()) as bar:
 
         def progress(value: float) -> None:
             bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)

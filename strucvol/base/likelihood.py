@@ -20,6 +20,7 @@ from strucvol.inference.differences import jacobian
 from strucvol.structure.gaps import Gaps
 from strucvol.structure.universe import Universe
 
+FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
 FOR_TEST = "for a test"  # a key of the carried moments of a model that is built only as a test's alternative
 
 
@@ -60,6 +61,10 @@ class Setup:
     def counts(self) -> int | Array:
         """The number of each asset's returns."""
         return self.gaps.per_asset if self.gaps else self.nobs
+
+    def presample_weights(self, presample: str) -> Array:
+        """Return the relative weights of the first dates in a recursion's start. A backcast is that of ``arch``."""
+        return 0.94 ** np.arange(min(75, self.nobs)) if presample == "backcast" else np.ones(self.nobs)
 
     @property
     def log_scale(self) -> float | Array:

@@ -18,7 +18,15 @@ from strucvol.base.likelihood import Likelihood, Setup
 from strucvol.base.mean import Mean
 from strucvol.base.results import Results
 from strucvol.base.summary import describe
-from strucvol.exceptions import DataError, InfeasibleError, StrucvolError, check_choice, check_count, listing
+from strucvol.exceptions import (
+    DataError,
+    InfeasibleError,
+    StrucvolError,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+)
 from strucvol.structure import dated
 from strucvol.structure.labelled import Weights, built_weights
 from strucvol.structure.universe import Universe, ticker_names
@@ -85,8 +93,7 @@ class VolatilityModel(LikelihoodModel, ABC):
         joint_mean: bool,
     ) -> None:
         options = {**options, **self._dated_inputs(returns.index, options)}
-        if not isinstance(options["standardize"], bool | np.bool_):
-            raise StrucvolError(f"standardize must be True or False, not {options['standardize']!r}.")
+        check_flag("standardize", options["standardize"])
         if options.get("weights") is not None:
             options["weights"] = dated.read_weights(options["weights"], returns.columns, returns.index)
         mean = Mean(

@@ -1,6 +1,7 @@
 """The progress bar: a widget in a notebook that can show one, and text elsewhere."""
 
 import warnings
+from functools import partial
 
 from tqdm import TqdmWarning
 
@@ -8,3 +9,6 @@ with warnings.catch_warnings():
     # Without ipywidgets, tqdm falls back to text, but every notebook would open with its complaint.
     warnings.simplefilter("ignore", TqdmWarning)
     from tqdm.auto import tqdm as tqdm
+
+# Appears only after five seconds and never in a pipe, and leaves no line behind.
+delayed_bar = partial(tqdm, delay=5.0, leave=False, disable=None)

@@ -10,7 +10,7 @@ import pandas as pd
 from strucvol._typing import Array, Seed
 from strucvol.base.results import Results
 from strucvol.engines.cholesky.sampler import Sample
-from strucvol.exceptions import ConvergenceWarning, StrucvolError, check_count, listing, warn
+from strucvol.exceptions import ConvergenceWarning, check_alpha, check_count, listing, warn
 from strucvol.inference import chains
 
 _MOST_R_HAT, _LEAST_SIZE = 1.05, 100
@@ -76,8 +76,7 @@ class Posterior:
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each parameter's mean, deviation, interval of level ``1 - alpha``, R-hat and effective size."""
-        if not 0 < alpha < 1:
-            raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
+        check_alpha(alpha)
         limits = {f"{100 * q:g}%": self.draws.quantile(q) for q in (alpha / 2, 1 - alpha / 2)}
         return pd.DataFrame({"mean": self.params, "sd": self.draws.std(), **limits}).join(self._diagnostics)
 

@@ -17,7 +17,15 @@ from strucvol.engines.cholesky.ordering import check_regressions, copied, make_o
 from strucvol.engines.cholesky.sampler import sample_posterior
 from strucvol.engines.cholesky.standardized import StandardizedLikelihood
 from strucvol.engines.cholesky.triangle import Triangle, sample_loadings
-from strucvol.exceptions import ConvergenceWarning, StrucvolError, check_choice, check_count, collected_warnings, warn
+from strucvol.exceptions import (
+    ConvergenceWarning,
+    StrucvolError,
+    check_choice,
+    check_count,
+    check_flag,
+    collected_warnings,
+    warn,
+)
 from strucvol.models._cholesky_results import CholeskyResults, Selection, regressogram
 from strucvol.models._posterior import Posterior
 
@@ -110,8 +118,7 @@ class CholeskyGARCH(VolatilityModel):
 
     def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
         check_choice("on", options["on"], ("returns", "standardized"))
-        if not isinstance(options["moving"], bool | np.bool_):
-            raise StrucvolError(f"moving must be True or False, not {options['moving']!r}.")
+        check_flag("moving", options["moving"])
         if options["on"] == "standardized":
             if options["intercept"] == "loglinear":
                 raise StrucvolError(

@@ -12,7 +12,16 @@ from scipy import stats
 from strucvol._typing import Array, Seed
 from strucvol.base import data
 from strucvol.base.mean import Mean
-from strucvol.exceptions import DataError, DegenerateFitWarning, StrucvolError, check_choice, check_count, listing, warn
+from strucvol.exceptions import (
+    DataError,
+    DegenerateFitWarning,
+    StrucvolError,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+    warn,
+)
 from strucvol.inference.canonical import Canonical, canonical, rank_statistics, wild_exceedances
 from strucvol.inference.hypothesis import TestResult
 from strucvol.inference.subspaces import definite_part
@@ -185,8 +194,7 @@ def common_volatility_test(
     check_count("lags", lags)
     check_count("bootstrap", bootstrap, least=0)
     check_choice("moments", moments, ("squares", "products"))
-    if not isinstance(log, bool | np.bool_):
-        raise StrucvolError(f"log must be True or False, not {log!r}.")
+    check_flag("log", log)
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1, such as 0.05.")
     if offset is not None and not (log and isinstance(offset, Real) and 0 < offset < np.inf):

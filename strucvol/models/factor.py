@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
 from strucvol.base.likelihood import Likelihood, Setup
@@ -12,7 +11,7 @@ from strucvol.base.results import Results
 from strucvol.engines.cholesky.ordering import copied, make_order
 from strucvol.engines.factor.filtered import FilteredFactors
 from strucvol.engines.factor.likelihood import FactorLikelihood
-from strucvol.exceptions import StrucvolError, listing
+from strucvol.exceptions import StrucvolError, check_flag, listing
 
 
 class FactorResults(Results):
@@ -122,8 +121,7 @@ class FactorGARCH(VolatilityModel):
         super().__init__(returns, locals())
 
     def _build(self, setup: Setup, options: Mapping[str, Any]) -> Likelihood:
-        if not isinstance(options["moving"], bool | np.bool_):
-            raise StrucvolError(f"moving must be True or False, not {options['moving']!r}.")
+        check_flag("moving", options["moving"])
         if isinstance(options["order"], str) and options["order"] != "variance":
             raise StrucvolError(
                 f"order={options['order']!r} is not available. Use 'variance' or a list of all tickers."

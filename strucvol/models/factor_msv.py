@@ -11,7 +11,7 @@ from strucvol.base.likelihood import Setup
 from strucvol.engines.latent.dynamics import Dynamics, make_shocks
 from strucvol.engines.latent.factors import Factors, blocks_of
 from strucvol.engines.latent.observation import Observation
-from strucvol.exceptions import StrucvolError, check_choice, check_count
+from strucvol.exceptions import StrucvolError, check_choice, check_count, check_flag
 from strucvol.models._latent import LatentModel, check_size
 from strucvol.structure.universe import Universe
 
@@ -86,8 +86,7 @@ class FactorMSV(LatentModel):
 
     def _parts(self, setup: Setup, options: Mapping[str, Any], seen: Array) -> tuple[Observation, Dynamics]:
         check_choice("corr_eta", options["corr_eta"], ("1", "full"))
-        if not isinstance(options["spillovers"], bool | np.bool_):
-            raise StrucvolError(f"spillovers must be True or False, not {options['spillovers']!r}.")
+        check_flag("spillovers", options["spillovers"])
         count = options["factors"]
         if options["formula"] is None:
             check_count("factors", count := 1 if count is None else count)

@@ -1,4 +1,4 @@
-"""Operations on a whole correlation matrix."""
+"""Operations on a whole covariance or correlation matrix."""
 
 from collections.abc import Callable
 
@@ -31,6 +31,11 @@ def normalise(covariance: Array) -> tuple[Array, Callable[[Array], Array]]:
         return result
 
     return matrix, backward
+
+
+def symmetric(matrices: Array) -> Array:
+    """Return the symmetric part of a matrix, or of each in a stack."""
+    return (matrices + matrices.mT) / 2
 
 
 def symmetric_power(matrix: Array, exponent: float) -> Array:

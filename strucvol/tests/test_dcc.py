@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import strucvol as sv
-from strucvol.base import estimation
+from strucvol.base import progress
 from strucvol.engines.dynamic import barrier, moving, steps
 from strucvol.engines.matrix import density
 from strucvol.inference.differences import jacobian
@@ -252,7 +252,7 @@ def test_a_long_fit_shows_its_progress_on_a_terminal(data, monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr(estimation, "_PROGRESS_DELAY", 0)
+    monkeypatch.setitem(progress.delayed_bar.keywords, "delay", 0)
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     sv.DCC(data[0].iloc[:300, :3], **SHARED).fit()
     assert "Fitting correlation" in terminal.getvalue()
@@ -276,7 +276,7 @@ def test_the_barrier_has_the_slope_and_curvature_that_it_reports():
 def test_the_expected_information_leads_to_the_same_maximum(data, monkeypatch):
     options = {"corr_arch": "by(asset)", "corr_garch": "by(asset)", "dynamics": "quadratic", "dist": "t", **SHARED}
     numerical = sv.DCC(data[0].iloc[:, :4], **options).fit()
-    monkeypatch.setattr(steps, "_FEW_PARAMETERS", 0)
+    monkeypatch.setattr(steps, "FEW_PARAMETERS", 0)
     expected = sv.DCC(data[0].iloc[:, :4], **options).fit()
     assert expected.converged
     assert_allclose(expected.llf, numerical.llf, atol=1e-4, rtol=0)

@@ -16,13 +16,14 @@ from strucvol.base.groups import Groups, members
 from strucvol.base.likelihood import Likelihood
 from strucvol.base.paths import CovariancePath
 from strucvol.base.portfolios import portfolio_weights
-from strucvol.base.progress import tqdm
+from strucvol.base.progress import delayed_bar
 from strucvol.exceptions import (
     DataError,
     InfeasibleError,
     InferenceError,
     StrucvolError,
     StrucvolWarning,
+    check_alpha,
     check_choice,
     check_count,
     show_date,
@@ -181,8 +182,7 @@ class ImpulseResponse:
         """
         check_choice("of", of, ("volatility", "variance"))
         check_count("draws", draws, least=_FEWEST_DRAWS)
-        if not 0 < alpha < 1:
-            raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% bands.")
+        check_alpha(alpha)
         key = draws, int(np.random.default_rng(rng).integers(2**62))
         if key not in self._drawn:
             self._drawn = {key: self._draw(*key)}
@@ -199,7 +199,7 @@ class ImpulseResponse:
         moves = np.random.default_rng(seed).standard_normal((draws, len(errors))) * np.sqrt(np.maximum(sizes, 0))
         # Distances count in standard errors, or a coefficient that many bounds share would give way to them all.
         region, kept = replace(region_of(results.model._likelihood).restrict(free, params), typical=errors), []
-        for move in tqdm(moves @ axes.T * errors, desc="Bands", delay=5, leave=False, disable=None):
+        for move in delayed_bar(moves @ axes.T * errors, desc="Bands"):
             point = params.copy()
             try:
                 point[free] = region.project(params[free] + move)

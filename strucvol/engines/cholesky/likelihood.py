@@ -10,7 +10,7 @@ from scipy import sparse
 from strucvol._typing import Array
 from strucvol.base import estimation
 from strucvol.base.distributions import Normal
-from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.likelihood import FEW_PARAMETERS, Filtered, Likelihood, Setup
 from strucvol.base.optimize import Optimum
 from strucvol.base.parameters import Values
 from strucvol.base.quadratic import join_metrics
@@ -23,8 +23,6 @@ from strucvol.engines.cholesky.structures import Linear, make_structure
 from strucvol.engines.cholesky.triangle import Triangle
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.exceptions import FormulaError, InferenceError, StrucvolError, check_choice
-
-_FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
 
 
 class CholeskyLikelihood(VarianceLikelihood):
@@ -113,7 +111,7 @@ class CholeskyLikelihood(VarianceLikelihood):
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         own = np.zeros(len(params), bool)
         own[self.layout.param_slices["spatial"]] = True
-        if free.sum() <= _FEW_PARAMETERS:
+        if free.sum() <= FEW_PARAMETERS:
             return Likelihood.metric(self, params, free)
         if not (free & own).any():
             return super().metric(params, free)

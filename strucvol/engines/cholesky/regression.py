@@ -10,12 +10,14 @@ from strucvol._typing import Array
 from strucvol.base.optimize import Optimum
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.variance.dynamics import MAX_PERSISTENCE
+from strucvol.engines.variance.univariate import basin_distance
 from strucvol.kernels import buffers
 from strucvol.kernels.regression import error_loglike, error_slopes, start_level, variance_slopes, weighted_sum
 
 _BOUNDS = np.array([[-1.0, 0, 0], [0, -1, 0], [0, 0, -1], [0, 1, 1]])  # on omega, alpha and beta
 _FACES = [list(face) for size in (1, 2, 3) for face in combinations(range(4), size)]
 _RESOLUTION, _ACCEPTABLE_GAIN = 1e-9, 1e-6
+_SAME_BASIN, _SAME_ERRORS = 0.4, 0.03  # the latter relative to their size
 _PATIENCE = 30  # iterations after which an acceptable gain is not polished any further
 _TRUSTED_GAIN = 0.01  # below this, a step is too short to make the Hessian stale
 
@@ -28,6 +30,11 @@ class Pass:
     errors: Array
     variances: Array
     value: float
+
+    def is_near(self, other: "Pass") -> bool:
+        """Tell whether both the variance's coefficients and the errors are much like another's."""
+        is_alike = np.linalg.norm(self.errors - other.errors) < _SAME_ERRORS * np.linalg.norm(other.errors)
+        return bool(is_alike and basin_distance(self.params[-2:], other.params[-2:]) < _SAME_BASIN)
 
 
 @dataclass(frozen=True)
@@ -87,8 +94,11 @@ class Regression:
             matrix[-2:, :count] -= 2 * first * self._level_slopes(here)
         return (matrix + matrix.T) / 2
 
-    def climb(self, start: Array, free: Array, maxiter: int, tolerance: float) -> Optimum:
-        """Maximise over the `free` parameters. A Hessian serves for as long as its steps converge fast."""
+    def climb(self, start: Array, free: Array, maxiter: int, tolerance: float, known: Pass | None = None) -> Optimum:
+        """Maximise over the `free` parameters, unless the way leads back to a `known` maximum.
+
+        A Hessian serves for as long as its steps converge fast.
+        """
         here, enough = self.at(start), max(tolerance, _RESOLUTION)
         limits = np.array([-self.least_omega, 0, 0, MAX_PERSISTENCE])
         iterations, evaluations, last_gain, model, is_fresh = 0, 1, np.inf, None, False
@@ -113,6 +123,8 @@ class Regression:
                 model = None
                 continue
             here, iterations, last_gain, is_fresh = trial, iterations + 1, gain, False
+            if known and here.is_near(known):
+                break
             if length < 1 and gain > _TRUSTED_GAIN:
                 model = None
         converged = gain <= max(tolerance, _ACCEPTABLE_GAIN)

@@ -14,15 +14,18 @@ from strucvol.base.optimize import Optimum
 from strucvol.engines.cholesky.regression import Regression
 from strucvol.engines.variance.intercept import EstimatedIntercept
 from strucvol.engines.variance.starts import BASINS, CLOSE_RIVAL, TRIAL_STEPS, WORTH_MOVING, have_changed
-from strucvol.engines.variance.univariate import fit_columns
+from strucvol.engines.variance.univariate import fit_columns, loglikes_at
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads
-from strucvol.kernels.univariate import column_loglikes
 
 if TYPE_CHECKING:
     from strucvol.engines.cholesky.likelihood import CholeskyLikelihood
 
 Result = TypeVar("Result")
+
+_WILD = 8.0  # a kurtosis of the standardised innovations that marks outliers
+_TRIAL_WORK = 1e8  # dates x regressors^2 in the regressions that try every basin: about a second
+_TRIAL_GAIN = 0.05
 
 
 def garch_places(likelihood: "CholeskyLikelihood") -> Array | None:
@@ -71,7 +74,8 @@ class OwnGarch:
     def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
         """Move each asset whose innovations another GARCH(1, 1) fits better to that one.
 
-        A rival that is only a little lower may win once the regression has adapted to it, so that is tried too.
+        Separate regressions also climb from rivals that are only a little lower, which may win once the coefficients
+        have adapted. With outliers to fit, the coefficients can make a maximum where the search saw none.
         """
         likelihood = self.likelihood
         here = likelihood.evaluate(likelihood.layout.values(params))
@@ -83,15 +87,20 @@ class OwnGarch:
             return None
         # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
         shocks = run.shocks * np.sqrt(likelihood.setup.dist.tail_weight(here.values, here.distance))[:, None]
-        current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+        current = loglikes_at(shocks, run.variances, level)
         driver = np.compress(assets, run.shocks, axis=1)
         picked = driver if isinstance(likelihood.setup.dist, Normal) else np.compress(assets, shocks, axis=1)
         coefs, rivals = fit_columns(driver, picked, run.variances[0, assets], BASINS, params[self.places[1:, assets]])
-        leads, assets = rivals - current[assets], np.flatnonzero(assets)
+        leads, tried = rivals - current[assets], np.flatnonzero(assets)
         better, close = leads > WORTH_MOVING, leads > -CLOSE_RIVAL
-        moved = self.with_garch(params, assets[better], coefs[:, better])
+        moved = self.with_garch(params, tried[better], coefs[:, better])
         if separate := likelihood.separate:
-            moved = separate.higher_of(moved, self.with_garch(params, assets[close], coefs[:, close]), free)
+            trials = [self.with_garch(moved, tried[close], coefs[:, close])]
+            wild = separate.wildest(assets * np.mean((run.shocks**2 / run.variances[:-1]) ** 2, axis=0))
+            for alpha, beta in BASINS[1:] if searched is None else []:
+                start = np.broadcast_arrays(level[wild] * (1 - alpha - beta), alpha, beta)
+                trials.append(self.with_garch(moved, wild, np.array(start)))
+            moved = separate.highest(moved, trials, free)
         return None if np.array_equal(moved, params) else moved
 
 
@@ -156,19 +165,27 @@ class SeparateRegressions:
             unrest=unrest[free],
         )
 
-    def higher_of(self, params: Array, rival: Array, free: Array) -> Array:
-        """Climb each regression in which a `rival` differs from there, and keep those that end higher."""
+    def wildest(self, kurtosis: Array) -> Array:
+        """Return the assets with outliers, or as many of the worst as a large panel can afford."""
+        order = np.argsort(-kurtosis)[: (kurtosis > _WILD).sum()]
+        return order[len(self.series) * np.cumsum(np.diff(self._ends)[order] ** 2) <= _TRIAL_WORK]
+
+    def highest(self, params: Array, trials: list[Array], free: Array) -> Array:
+        """Climb each regression from the `trials` in which it differs, and keep what ends higher."""
         higher = params.copy()
 
         def challenge(asset: int) -> None:
-            (places, units), own, start = self.places(asset), *(self.own_params(x, asset) for x in (params, rival))
-            if not np.array_equal(own, start):
+            own, (places, units) = self.own_params(params, asset), self.places(asset)
+            starts = [start for trial in trials if not np.array_equal(own, start := self.own_params(trial, asset))]
+            if starts:
                 regression, moves = self.regression(asset), (places >= 0) & free[places]
-                optimum = regression.climb(start, moves, TRIAL_STEPS, WORTH_MOVING)
-                if optimum.value > regression.at(own).value + WORTH_MOVING:
-                    higher[places[moves]] = optimum.x * units[moves]
+                here = regression.at(own)
+                optima = (regression.climb(start, moves, TRIAL_STEPS, _TRIAL_GAIN, here) for start in starts)
+                best = max(optima, key=lambda optimum: optimum.value)
+                if best.value > here.value + WORTH_MOVING:
+                    higher[places[moves]] = best.x * units[moves]
 
-        self.each(challenge)
+        self.each(challenge, passes=len(trials))
         return higher
 
     def score_obs(self, params: Array) -> Array:

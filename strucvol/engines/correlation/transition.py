@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from strucvol._typing import Array
 from strucvol.base.data import refuse_cells
-from strucvol.base.likelihood import Findings, Setup
+from strucvol.base.likelihood import FEW_PARAMETERS, Findings, Setup
 from strucvol.base.parameters import Block, Values
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.correlation.blend import BlendDensity, BlendPath
@@ -24,7 +24,6 @@ from strucvol.structure.design import Coefficient
 TIME = "time"
 _NAME = "transition"
 _SLOWEST, _FASTEST, _FIRST_SPEED = 0.5, 100.0, 4.0
-_FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
 
 
 def _times(dates: pd.Index) -> Array:
@@ -117,7 +116,7 @@ class SmoothTransition(Correlation):
 
     def metric(self, values: Values, z: Array) -> sparse.csr_array | None:
         path = self.path(values, z, self.series)
-        if 2 * self.low.layout.size + 2 <= _FEW_PARAMETERS and np.abs(path.high - path.low).max() > 0.01:
+        if 2 * self.low.layout.size + 2 <= FEW_PARAMETERS and np.abs(path.high - path.low).max() > 0.01:
             return None
         slopes, shares = self._share_slopes(values, path.shares), path.shares
         information = (slopes * (((path.spectrum[1] - 1) / path.diagonals) ** 2).sum(axis=1)) @ slopes.T / 2

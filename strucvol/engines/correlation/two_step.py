@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
-from strucvol.base.distributions import Normal
+from strucvol.base.distributions import Normal, check_finite
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
 from strucvol.engines.correlation.constant import ConstantCorrelation, second_moments
@@ -17,7 +17,6 @@ from strucvol.engines.variance.correlation import Correlation, Distances, moment
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.targeting import score_correction
-from strucvol.exceptions import InfeasibleError
 from strucvol.inference.differences import forward_jacobian, jacobian
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads, thread_count
@@ -90,8 +89,7 @@ class SecondStep(Likelihood):
     def _densities(self, values: Values, held: Standardised) -> tuple[Array, Distances]:
         terms = self.correlation.evaluate(values, held.z)
         densities = self.setup.dist.log_density(values, terms.distance) - 0.5 * terms.log_det - held.log_scales
-        if not np.isfinite(densities).all():
-            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        check_finite(densities)
         return densities, terms
 
     def loglikeobs(self, params: Array) -> Array:

@@ -17,11 +17,12 @@ from strucvol.engines.covariance.factors import FactorDynamics
 from strucvol.engines.covariance.levels import levels, long_run
 from strucvol.engines.covariance.wall import FLOOR
 from strucvol.engines.matrix.density import Density, cholesky
-from strucvol.engines.matrix.paths import ForecastPath, SamplePath, symmetric
+from strucvol.engines.matrix.paths import ForecastPath, SamplePath
 from strucvol.engines.matrix.recursion import EXPECTED_SHARE, expected_negatives
 from strucvol.engines.matrix.transmission import runs
 from strucvol.exceptions import StrucvolError, listing
 from strucvol.kernels.matrix import ELEMENTWISE
+from strucvol.structure.dense import symmetric
 
 if TYPE_CHECKING:
     from strucvol.engines.covariance.likelihood import CovarianceLikelihood

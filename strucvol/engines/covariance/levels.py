@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from strucvol._typing import Array
-from strucvol.engines.matrix.paths import symmetric
+from strucvol.engines.matrix.long_run import solve_long_run
 from strucvol.engines.matrix.recursion import Recursion, expected_negatives
 from strucvol.exceptions import StrucvolError
 from strucvol.kernels.matrix import ELEMENTWISE, NEGATIVE
+from strucvol.structure.dense import symmetric
 
 _MOST_NEWTON_STEPS = 50
 
@@ -57,10 +57,7 @@ def solve_steady(recursion: Recursion, tangent: Tangent, right: Array, size: Arr
         x = flat.reshape(n, n) * size / rest
         return ((x - response(symmetric(x))) / size).ravel()
 
-    operator = LinearOperator((n * n, n * n), excess, dtype=float)
-    solution, failed = gmres(operator, (right / size).ravel(), rtol=1e-9, restart=min(400, 10**7 // n**2), maxiter=30)
-    if failed:
-        raise StrucvolError("The long run could not be solved for: the persistence is too close to 1.")
+    solution = solve_long_run(excess, (right / size).ravel(), 1e-9, min(400, 10**7 // n**2))
     return symmetric(solution.reshape(n, n) * size / rest)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
+from strucvol.base.distributions import check_finite
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
-from strucvol.base.progress import tqdm
+from strucvol.base.progress import delayed_bar
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.covariance.dynamics import Dynamics
 from strucvol.engines.covariance.filtered import FilteredCovariances
@@ -19,12 +20,12 @@ from strucvol.engines.covariance.levels import Tangent, levels, vech_matrix
 from strucvol.engines.covariance.row_information import row_information
 from strucvol.engines.matrix.density import Density, TailRule
 from strucvol.engines.matrix.information import information
-from strucvol.engines.matrix.paths import symmetric
 from strucvol.engines.matrix.recursion import Recursion, Slopes
 from strucvol.exceptions import DataError, InfeasibleError, check_choice, listing
 from strucvol.inference.differences import jacobian, step_sizes
 from strucvol.inference.subspaces import definite_part
 from strucvol.kernels.threads import in_threads
+from strucvol.structure.dense import symmetric
 
 # The shares of the state, the shock and its negative part to start from.
 _STARTS = (
@@ -37,7 +38,6 @@ _STARTS = (
     (0.2, 0.002, 0.002),
 )
 _HOPELESS = 100.0  # a fall in the log-likelihood after which still shorter memories are not tried
-_PROGRESS_DELAY = 5.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class CovarianceLikelihood(Likelihood):
         self.setup, self.dynamics, self.intercept, self.presample = setup, dynamics, intercept, presample
         self.layout = Layout([setup.mean.block, *intercept.blocks, *dynamics.blocks, setup.dist.block])
         self.notes = intercept.notes
-        decay = 0.94 ** np.arange(min(75, setup.nobs)) if presample == "backcast" else np.ones(setup.nobs)
+        decay = setup.presample_weights(presample)
         self._start_weights = decay / decay.sum()
         self._log_scale = float(np.log(setup.scale).sum())
         if not setup.carried or (presample == "sample" and "start_cov" not in setup.carried):
@@ -113,8 +113,7 @@ class CovarianceLikelihood(Likelihood):
 
     def _densities(self, values: Values, density: Density) -> Array:
         densities = self.setup.dist.log_density(values, density.distance) - density.log_det / 2 - self._log_scale
-        if not np.isfinite(densities).all():
-            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        check_finite(densities)
         return densities
 
     def loglikeobs(self, params: Array) -> Array:
@@ -187,7 +186,7 @@ class CovarianceLikelihood(Likelihood):
 
     def _differences(self, function: Callable[[Array], Array], params: Array, columns: Sequence[int] | Array) -> Array:
         """Differentiate a pass over the sample in some parameters, which on many assets takes long."""
-        with tqdm(desc="Derivatives", total=len(columns), delay=_PROGRESS_DELAY, leave=False, disable=None) as bar:
+        with delayed_bar(desc="Derivatives", total=len(columns)) as bar:
 
             def slope(column: int) -> Array:
                 bar.update()

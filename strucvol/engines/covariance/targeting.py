@@ -14,10 +14,10 @@ from strucvol.engines.covariance.intercepts import Intercept
 from strucvol.engines.covariance.levels import Tangent, levels, solve_steady
 from strucvol.engines.covariance.likelihood import CovarianceLikelihood, Gradient
 from strucvol.engines.covariance.wall import STIFFNESSES, Wall
-from strucvol.engines.matrix.paths import symmetric
 from strucvol.engines.matrix.recursion import Recursion, Slopes, expected_negatives
 from strucvol.inference.differences import jacobian
 from strucvol.kernels.matrix import NEGATIVE, SHOCK
+from strucvol.structure.dense import symmetric
 
 
 class _Implied(Intercept):

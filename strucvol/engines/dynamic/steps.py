@@ -8,8 +8,7 @@ from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.base.distributions import Normal
-from strucvol.base.likelihood import Likelihood, Setup
-from strucvol.base.parameters import Values
+from strucvol.base.likelihood import FEW_PARAMETERS, Likelihood, Setup
 from strucvol.base.quadratic import positive_definite
 from strucvol.engines.correlation.two_step import SecondStep, TwoStepLikelihood
 from strucvol.engines.dynamic.barrier import barrier_curvature
@@ -24,11 +23,10 @@ from strucvol.engines.variance.correlation import INFLUENCE, Distances
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.targeting import target_influence
 from strucvol.exceptions import InfeasibleError, InferenceError
-from strucvol.inference.differences import jacobian, step_sizes
+from strucvol.inference.differences import forward_jacobian, jacobian, step_sizes
 from strucvol.kernels.matrix import STATE
 from strucvol.structure.completion import Completion
 
-_FEW_PARAMETERS = 24  # up to here, the metric of a target is found numerically with the rest
 _DATES_PER_PARAMETER = 2
 
 
@@ -105,9 +103,6 @@ class MovingStep(SecondStep):
         z = self.standardised(params).z
         return self.correlation.assess(self.layout.values(params), z, self.criterion, gradient, wanted)
 
-    def _in_params(self, grads: Values) -> Array:
-        return self.layout.back(grads)
-
     def loglikeobs(self, params: Array) -> Array:
         return self._assess(params).dated
 
@@ -119,21 +114,21 @@ class MovingStep(SecondStep):
 
     def _slope(self, params: Array) -> tuple[float, Array]:
         outcome = self._assess(params, gradient=True)
-        return float(outcome.dated.sum()) + outcome.penalty, self._in_params(outcome.grads)
+        return float(outcome.dated.sum()) + outcome.penalty, self.layout.back(outcome.grads)
 
     def starts(self, known: Array) -> list[Array]:
         return ScalarSearch(self, known).starts()
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         kept, own = free[self.first : self.moving], None
-        if kept.any() and free.sum() > _FEW_PARAMETERS:
+        if kept.any() and free.sum() > FEW_PARAMETERS:
             own = self.correlation.structure.metric(self.layout.values(params), self.standardised(params).z)
         rest = free if own is None else free & (np.arange(len(free)) >= self.moving)
         parts = [] if own is None else [own[kept][:, kept]]
         tails = len(free) - len(self.setup.dist.block.coefficients)
         columns = self.moving + np.flatnonzero(free[self.moving : tails])
         is_whole = type(self.correlation.shape) is Shape and not (self.criterion.groups or self.setup.gaps)
-        if is_whole and len(columns) > _FEW_PARAMETERS and not rest[: self.moving].any():
+        if is_whole and len(columns) > FEW_PARAMETERS and not rest[: self.moving].any():
             parts.append(positive_definite(self._information(params, columns)))
             rest = free & (np.arange(len(free)) >= tails)
         if rest.any():
@@ -162,15 +157,11 @@ class MovingStep(SecondStep):
 
     def _forward_differences(self, params: Array, columns: Array) -> Array:
         """Return a rough Hessian, for half the passes of an exact one."""
-        here = self.value_and_gradient(params)[1]
-        steps, slopes = step_sizes(params, self.layout.typical), []
-        for j in columns:
-            move = steps * (np.arange(len(params)) == j)
-            try:
-                slopes.append((self._slope(params + move)[1] - here) / steps[j])
-            except InfeasibleError:
-                slopes.append((here - self._slope(params - move)[1]) / steps[j])
-        return np.array(slopes)[:, columns]
+
+        def gradient(point: Array) -> Array:
+            return (self.value_and_gradient if point is params else self._slope)(point)[1]
+
+        return forward_jacobian(gradient, params, self.layout.typical, columns)[columns].T
 
     def _differentiate(self, params: Array, first: int) -> _Derivatives:
         """Find all that errors and tests need in one sweep over the parameters."""
@@ -190,7 +181,7 @@ class MovingStep(SecondStep):
             given = Distances(0.0, evaluation.distance, lambda weight, grads, wanted: outcome.g_z)
             grads = margins.gradients(replace(evaluation, correlated=given))
             influence = outcome.grads.get(INFLUENCE, np.zeros(nobs))
-            gradient = self._in_params(grads | outcome.grads)
+            gradient = self.layout.back(grads | outcome.grads)
             return np.concatenate([outcome.dated, influence - influence.mean(), gradient, grads.get("target", [])])
 
         slopes = jacobian(everything, params, self.layout.typical, range(first, len(params)))

@@ -13,13 +13,13 @@ from strucvol.engines.correlation.constant import ConstantCorrelation, Formed
 from strucvol.engines.correlation.forms import make_structure
 from strucvol.engines.correlation.sample import SampleCorrelation
 from strucvol.engines.dynamic.motion import Motion
-from strucvol.engines.matrix.paths import symmetric
 from strucvol.engines.matrix.recursion import expected_negatives
 from strucvol.engines.variance.correlation import INFLUENCE
 from strucvol.exceptions import InfeasibleError, StrucvolError, check_choice
 from strucvol.kernels.matrix import NEGATIVE, SHOCK, STATE
 from strucvol.kernels.matrix_drivers import own_diagonals, own_diagonals_back
 from strucvol.structure.completion import Completion
+from strucvol.structure.dense import symmetric
 
 _KEYS = ("correlation", "negatives")
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from strucvol._typing import Array
+from strucvol.base.distributions import check_finite
 from strucvol.base.estimation import climb
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
@@ -20,12 +21,12 @@ from strucvol.engines.factor.loadings import Loadings
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.series import prefixed, setup_for
 from strucvol.engines.variance.starts import BASINS, CLOSE_RIVAL, TRIAL_STEPS, WORTH_MOVING
-from strucvol.engines.variance.univariate import TRIANGLE, fit_columns
+from strucvol.engines.variance.univariate import TRIANGLE, fit_columns, loglikes_at
 from strucvol.exceptions import FormulaError, InfeasibleError, InferenceError, StrucvolError, check_choice
 from strucvol.kernels import buffers
 from strucvol.kernels.factor import Law, backpropagate_factors, filter_factors
 from strucvol.kernels.panels import diagonal_density_terms
-from strucvol.kernels.univariate import column_derivatives, column_loglikes
+from strucvol.kernels.univariate import column_derivatives
 from strucvol.structure.universe import Universe
 
 START = "start_variances"  # their key among the carried moments
@@ -145,8 +146,7 @@ class FactorLikelihood(Likelihood):
         if not (np.isfinite(log_det).all() and np.isfinite(coupling).all() and np.isfinite(distance).all()):
             raise InfeasibleError("A factor's or a specific variance is not positive and finite on every date.")
         densities = setup.dist.log_density(values, distance) - 0.5 * (log_det + coupling) - np.log(setup.scale).sum()
-        if not np.isfinite(densities).all():
-            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        check_finite(densities)
         return FactorRun(law, resid, states, variances, parts, squares, distance, densities)
 
     def loglikeobs(self, params: Array) -> Array:
@@ -194,7 +194,7 @@ class FactorLikelihood(Likelihood):
         driver, level = np.sqrt(run.squares), run.variances[0]
         tail_weight = self.setup.dist.tail_weight(values, run.distance)
         shocks = np.sqrt(np.maximum(run.squares + (tail_weight[:, None] - 1) * run.parts**2, 0))
-        current = column_loglikes(shocks / np.sqrt(level), run.variances / level) - 0.5 * len(shocks) * np.log(level)
+        current = loglikes_at(shocks, run.variances, level)
         coefs, rivals = fit_columns(driver, shocks, level, BASINS, run.law.garch[1:])
         leads, best, height = rivals - current, params, run.loglikeobs.sum()
         for series in np.argsort(-leads)[: min(_MOST_TRIALS, (leads > -CLOSE_RIVAL).sum())]:

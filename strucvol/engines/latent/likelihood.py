@@ -67,8 +67,8 @@ class LatentLikelihood(Likelihood):
         self._rounded = rounded_moves(setup.mean.y, setup.universe.ties)
         if self._rounded.any():
             self.notes.append(
-                f"Zero returns are frequent in {listing(setup.universe.tickers[self._rounded.any(axis=0)])}, so "
-                f"{np.count_nonzero(self._rounded):,} of them count as moves that were rounded to a price tick."
+                f"Zero returns cluster in {listing(setup.universe.tickers[self._rounded.any(axis=0)])}. Those that "
+                f"follow others closely ({np.count_nonzero(self._rounded):,}) count as moves rounded to a price tick."
             )
         self._samples = False if method.name == "laplace" else None  # None leaves it to the weights
         self._last_mode: Array | None = None

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from strucvol._typing import Array
-from strucvol.engines.latent.prior import BandSlopes, Prior, symmetric
+from strucvol.engines.latent.prior import BandSlopes, Prior
 from strucvol.exceptions import InfeasibleError
 from strucvol.kernels import banded, latent
 from strucvol.kernels.latent import Sites
+from strucvol.structure.dense import symmetric
 
 _MOST_STEPS, _SETTLED, _NEAR = 300, 2e-11, 1e-3
 _FIRST_STEP, _SECOND_STEP = 1e-4, 4e-3  # of first and second differences in the log variances

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from strucvol._typing import Array
 from strucvol.exceptions import InfeasibleError
+from strucvol.structure.dense import symmetric
 
 _MOST_PERSISTENT = 1 - 1e-6
 
@@ -46,11 +47,6 @@ def by_rows(path: Array, matrix: Array) -> Array:
 def crossed(left: Array, right: Array) -> Array:
     """Return ``left' right``, also without those threads."""
     return np.einsum("ti,tj->ij", left, right)
-
-
-def symmetric(matrices: Array) -> Array:
-    """Return the symmetric part."""
-    return (matrices + matrices.mT) / 2
 
 
 def spectral_radius(transition: Array) -> float:

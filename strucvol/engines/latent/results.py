@@ -13,7 +13,7 @@ from strucvol.engines.latent.filtered import LatentFiltered
 from strucvol.engines.latent.fitting import ON_THE_WAY
 from strucvol.engines.latent.likelihood import Integral, LatentLikelihood
 from strucvol.engines.latent.quasi import QuasiLikelihood
-from strucvol.exceptions import InferenceError, StrucvolError, StrucvolWarning, check_choice, warn
+from strucvol.exceptions import InferenceError, StrucvolWarning, check_alpha, check_choice, warn
 from strucvol.inference.hypothesis import TestResult
 
 _MAXIMISED = {
@@ -93,8 +93,7 @@ class MSVResults(Results):
             Its ``"lower"`` and its ``"upper"`` are each dates x tickers.
         """
         check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
-        if not 0 < alpha < 1:
-            raise StrucvolError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% bands.")
+        check_alpha(alpha)
         limits = self._filtered.quantiles(kind, np.array([alpha / 2, 1 - alpha / 2]))
         return pd.concat({"lower": self._by_date(limits[:, 0]), "upper": self._by_date(limits[:, 1])}, axis=1)
 

@@ -7,8 +7,9 @@ from scipy import special
 
 from strucvol._typing import Array
 from strucvol.engines.latent.posterior import Posterior, Slopes, blank, small_step
-from strucvol.engines.latent.prior import BandSlopes, symmetric
+from strucvol.engines.latent.prior import BandSlopes
 from strucvol.kernels import banded, latent
+from strucvol.structure.dense import symmetric
 
 _BATCH = 32  # pairs of draws held at once, and the number in the pilot
 _HOPELESS = 6.0  # a standard deviation of the log weights that no number of draws could make up for

@@ -40,9 +40,6 @@ class Stage(Likelihood):
     def _at(self, params: Array) -> Layers:
         return self.whole.layers(self.layout.values(params))
 
-    def _in_params(self, grads: Values) -> Array:
-        return self.layout.back(grads)
-
     @abstractmethod
     def _guess(self, known: Array) -> Values:
         """Return the layer's start values."""
@@ -61,7 +58,7 @@ class Stage(Likelihood):
 
     def hessian_columns(self, params: Array, columns: Array) -> Array:  # type: ignore[override]
         def gradient(point: Array) -> Array:
-            return self._in_params(self._through_all(self._at(point))[1])
+            return self.layout.back(self._through_all(self._at(point))[1])
 
         return jacobian(gradient, params, self.layout.typical, columns)
 
@@ -102,7 +99,7 @@ class VarianceStage(Stage):
             layers.margins_back(grads, own=True)
         else:
             run.backward(grads, own=True, wanted=False)
-        return float(run.dated.sum()), self._in_params(grads)
+        return float(run.dated.sum()), self.layout.back(grads)
 
     def _through_all(self, layers: Layers) -> tuple[Array, Values]:
         grads = layers.margins_back({}, own=True) if self.layer == MARGINS else layers.pull_back(Seeds(), self.layer)
@@ -129,9 +126,9 @@ class StructureStage(Stage):
         if self.setup.gaps:
             terms = self.structure.evaluate(layers.values, layers.margins.z)
             terms.backward(np.ones(self.setup.nobs), grads, False)
-            return -0.5 * float((terms.log_det + terms.distance).sum()), self._in_params(grads)
+            return -0.5 * float((terms.log_det + terms.distance).sum()), self.layout.back(grads)
         mean = self.structure.gaussian(layers.values, layers.margins.z, layers.moments, grads)
-        return self.setup.nobs * mean, self.setup.nobs * self._in_params(grads)
+        return self.setup.nobs * mean, self.setup.nobs * self.layout.back(grads)
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
         layers, kept = self._at(params), free[self.first :]
@@ -197,7 +194,7 @@ class DriftStage(Stage):
         # The metric asks again for the point that the climb has just evaluated.
         if self._last is None or not np.array_equal(self._last[0], params):
             outcome = self._assess(self._at(params), gradient=True)
-            self._last = params.copy(), float(outcome.dated.sum()) + outcome.penalty, self._in_params(outcome.grads)
+            self._last = params.copy(), float(outcome.dated.sum()) + outcome.penalty, self.layout.back(outcome.grads)
         return self._last[1:]
 
     def _through_all(self, layers: Layers) -> tuple[Array, Values]:

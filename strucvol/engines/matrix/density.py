@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from strucvol._typing import Array
-from strucvol.base.distributions import Distribution
+from strucvol.base.distributions import Distribution, check_finite
 from strucvol.base.parameters import Values
 from strucvol.engines.matrix.recursion import Recursion
 from strucvol.exceptions import InfeasibleError
@@ -29,8 +29,7 @@ class TailRule:
     @classmethod
     def of(cls, dist: Distribution, values: Values) -> "TailRule":
         """Return a distribution's rule."""
-        if not np.isfinite(dist.log_density(values, np.zeros(1))).all():
-            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        check_finite(dist.log_density(values, np.zeros(1)))
         weight = dist.tail_weight(values, np.zeros(1))[0]
         return cls(weight, -dist.tail_weight_slope(values, np.zeros(1))[0] / weight)
 

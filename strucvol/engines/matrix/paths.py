@@ -9,11 +9,7 @@ from strucvol._typing import Array
 from strucvol.base.paths import CovariancePath
 from strucvol.engines.matrix.density import cholesky
 from strucvol.engines.matrix.recursion import Cursor, Recursion
-
-
-def symmetric(matrices: Array) -> Array:
-    """Return a copy of one matrix or a stack without the asymmetry that rounding leaves."""
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+from strucvol.structure.dense import symmetric
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from strucvol._typing import Array
+from strucvol.base.distributions import check_finite
 from strucvol.base.likelihood import Filtered, Findings, Likelihood, Setup
 from strucvol.base.parameters import Block, Layout, Values
 from strucvol.base.paths import CovariancePath
@@ -28,7 +29,7 @@ class SmoothingLikelihood(Likelihood):
     def __init__(self, setup: Setup, presample: str) -> None:
         check_choice("presample", presample, ("sample", "backcast"))
         self.setup = setup
-        weights = 0.94 ** np.arange(min(75, setup.nobs)) if presample == "backcast" else np.ones(setup.nobs)
+        weights = setup.presample_weights(presample)
         self._start_weights = (weights / weights.sum())[:, None]
         if len(weights) <= setup.n and "start_cov" not in setup.carried:
             raise DataError(
@@ -64,8 +65,7 @@ class SmoothingLikelihood(Likelihood):
 
     def _log_densities(self, values: Values, density: Density) -> Array:
         densities = self.setup.dist.log_density(values, density.distance) - 0.5 * density.log_det
-        if not np.isfinite(densities).all():
-            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        check_finite(densities)
         return densities
 
     def value_and_gradient(self, params: Array) -> tuple[float, Array]:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.sparse.linalg import LinearOperator, eigs, gmres
+from scipy.sparse.linalg import LinearOperator, eigs
 
 from strucvol._typing import Array
 from strucvol.base.likelihood import Filtered, Findings
 from strucvol.base.paths import CovariancePath
 from strucvol.base.transmission import APART, Runs, Transmission
-from strucvol.engines.matrix.paths import symmetric
-from strucvol.exceptions import StrucvolError
+from strucvol.engines.matrix.long_run import solve_long_run
+from strucvol.structure.dense import symmetric
 
 _DENSE_ENTRIES = 150  # of a matrix, up to which maps of it are formed
 
@@ -72,10 +72,7 @@ class Recursion(NamedTuple):
     def long_run(self) -> Array:
         """Return the limit of the forecasts."""
         steady, size = self._steady(1.0), self.intercept.size
-        system = LinearOperator(steady.shape, lambda x: x - steady @ x, dtype=float)
-        flat, failed = gmres(system, self.intercept.ravel(), rtol=1e-10, restart=min(size, 400), maxiter=30)
-        if failed:
-            raise StrucvolError("The long run could not be solved for: the persistence is too close to 1.")
+        flat = solve_long_run(lambda x: x - steady @ x, self.intercept.ravel(), 1e-10, min(size, 400))
         return symmetric(flat.reshape(self.intercept.shape))
 
     def simulate(self, recent: Array, df: float, steps: int, paths: int, rng: np.random.Generator) -> Array:

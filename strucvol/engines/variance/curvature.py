@@ -16,6 +16,7 @@ from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.base.estimation import binding_rows
+from strucvol.base.likelihood import FEW_PARAMETERS
 from strucvol.base.parameters import Block
 from strucvol.base.quadratic import positive_definite, scatter_blocks
 from strucvol.engines.correlation.constant import ConstantCorrelation
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from strucvol.engines.variance.likelihood import VarianceLikelihood
 
 _TRUSTED_GAIN = 10.0
-_FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
 
 
 class _Slots:
@@ -192,7 +192,7 @@ def metric(likelihood: "VarianceLikelihood", params: Array, free: Array) -> spar
     Every table is treated as local. That is exact for the plain model, and near enough with spillovers or
     correlations for quasi-Newton updates to learn the rest.
     """
-    if free.sum() <= _FEW_PARAMETERS and owners(likelihood) is None:
+    if free.sum() <= FEW_PARAMETERS and owners(likelihood) is None:
         return _dense_metric(likelihood, params, free)
     layout, setup = likelihood.layout, likelihood.setup
     blocks = [*(likelihood.mixing.blocks if likelihood.mixing.is_local else []), *likelihood.dynamics.blocks]

@@ -86,7 +86,7 @@ class Dynamics:
         check_choice("presample", options["presample"], ("sample", "backcast", "lagged"))
         self.presample = options["presample"]
         self.first_is_given = options["presample"] == "sample"
-        decay = 0.94 ** np.arange(min(75, setup.nobs)) if options["presample"] == "backcast" else np.ones(setup.nobs)
+        decay = setup.presample_weights(options["presample"])
         self.start_weights, self.gaps = decay / decay.sum(), None
         if setup.gaps:  # each asset starts up from its own first returns
             ranks = setup.gaps.observed.cumsum(axis=0) - 1

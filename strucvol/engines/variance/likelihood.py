@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from strucvol._typing import Array
+from strucvol.base.distributions import check_finite
 from strucvol.base.likelihood import Filtered, Likelihood, Setup
 from strucvol.base.parameters import Layout, Values
 from strucvol.engines.variance import curvature, focus, starts, targeting
@@ -103,8 +104,7 @@ class VarianceLikelihood(Likelihood):
             log_det, distance = log_det + correlated.log_det, correlated.distance
         jacobian = unmixed.log_det - self.setup.log_scale
         loglikeobs = self.setup.dist.log_density(values, distance) - 0.5 * log_det + jacobian
-        if not np.isfinite(loglikeobs).all():
-            raise InfeasibleError("The density is not finite at these parameters. nu must be above 2.")
+        check_finite(loglikeobs)
         return Evaluation(values, unmixed, run, correlated, distance, loglikeobs)
 
     def backward(self, evaluation: Evaluation, tail_weight: Array | None = None) -> Array:

@@ -8,7 +8,7 @@ from strucvol._typing import Array
 from strucvol.base.parameters import Values
 from strucvol.engines.variance import focus
 from strucvol.engines.variance.dynamics import Dynamics, VarianceRun
-from strucvol.engines.variance.univariate import fit_columns, observed_loglikes
+from strucvol.engines.variance.univariate import fit_columns, loglikes_at
 from strucvol.kernels.variance import SQUARES, VARIANCES
 
 if TYPE_CHECKING:
@@ -108,8 +108,7 @@ def escape(likelihood: "VarianceLikelihood", params: Array, free: Array, searche
         # With the tail weights held, the t likelihood is bounded below by a Gaussian one of weighted shocks.
         shocks = shocks * np.sqrt(likelihood.setup.dist.tail_weight(values, evaluation.distance))[:, None]
     level = run.start_levels[1]
-    current = observed_loglikes(shocks / np.sqrt(level), run.variances / level, dynamics.gaps)
-    current -= 0.5 * likelihood.setup.counts * np.log(level)
+    current = loglikes_at(shocks, run.variances, level, dynamics.gaps)
     changed = np.ones(len(level), bool) if searched is None else have_changed(likelihood, searched, run)
     if not changed.any():
         return None

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from strucvol._typing import Array
 from strucvol.base.estimation import estimate
-from strucvol.base.likelihood import Filtered, Likelihood, Setup
+from strucvol.base.likelihood import FEW_PARAMETERS, Filtered, Likelihood, Setup
 from strucvol.base.parameters import Block, Layout, Values
 from strucvol.base.quadratic import join_metrics
 from strucvol.engines.correlation.constant import ConstantCorrelation, Formed, invert
@@ -35,7 +35,6 @@ _BLOCK = Block(
     neutral=np.array([0.0, _TESTED_PERSISTENCE]),
 )
 _REACTIONS, _PERSISTENCES = (0.001, 0.004, 0.015, 0.05), (0.5, 0.9, 0.98)  # where the fit may start
-_FEW_PARAMETERS = 24  # up to here, the whole Hessian is a cheap enough metric
 
 
 @dataclass(frozen=True)
@@ -168,7 +167,7 @@ class ScoreDrivenLikelihood(Likelihood):
         return (matrix + matrix.T)[first:] / 2
 
     def metric(self, params: Array, free: Array) -> sparse.csr_array:
-        if free.sum() <= _FEW_PARAMETERS:
+        if free.sum() <= FEW_PARAMETERS:
             return super().metric(params, free)
         is_own, rest = np.arange(len(params)) >= len(params) - 2, self.constant.metric(params[:-2], free[:-2])
         return join_metrics(rest, super().metric(params, free & is_own), is_own[free]) if free[-2:].any() else rest

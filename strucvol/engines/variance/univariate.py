@@ -27,7 +27,7 @@ _LOWER, _UPPER = np.array([[10 * MIN_OMEGA], [0], [0]]), np.array([[np.inf], [MA
 TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
 _MAX_ROUNDS = 40
 _DECAYS = np.array([0.15, 0.3, 0.45, 0.6, 0.8])  # by how much the log variance falls over the sample
-_SAME_BASIN = 0.5  # in `_coordinates`
+_SAME_BASIN = 0.5  # by `basin_distance`
 _FEW_COLUMNS = 80  # up to here, telling near maxima apart costs little
 
 
@@ -48,7 +48,7 @@ def fit_columns(
     """
     counts = len(shocks) if gaps is None else (gaps == OBSERVED).sum(axis=0)
     level = np.einsum("ti,ti->i", shocks, shocks) / counts
-    visited = np.full((2, len(level)), np.nan) if known is None else _coordinates(known)
+    visited = np.full((2, len(level)), np.nan) if known is None else known
     best, best_value = np.zeros((3, len(level))), np.full(len(level), -np.inf)
 
     def search(part: slice) -> None:
@@ -103,14 +103,21 @@ def column_variances(coefs: Array, driver: Array, first: Array, gaps: Array | No
     return variances
 
 
-def observed_loglikes(shocks: Array, variances: Array, gaps: Array | None) -> Array:
+def loglikes_at(shocks: Array, variances: Array, level: Array, gaps: Array | None = None) -> Array:
+    """Return each column's log-likelihood as `fit_columns` counts it. `level` is about its variance."""
+    counts = len(shocks) if gaps is None else (gaps == OBSERVED).sum(axis=0)
+    return _unit_loglikes(shocks / np.sqrt(level), variances / level, gaps) - 0.5 * counts * np.log(level)
+
+
+def _unit_loglikes(shocks: Array, variances: Array, gaps: Array | None) -> Array:
     """Return each column's log-likelihood without constants, for shocks of about unit size."""
     return column_loglikes(shocks, variances if gaps is None else np.where(gaps, 1.0, variances[:-1]))
 
 
-def _coordinates(alpha_beta: Array) -> Array:
-    """Return log(alpha) and log(1 - beta), in which basins have about the same width."""
-    return np.log(np.array([alpha_beta[0], 1 - alpha_beta[1]]) + 1e-4)
+def basin_distance(first: Array, second: Array) -> Array:
+    """Compare two (alpha, beta) in log(alpha) and log(1 - beta), in which basins have about the same width."""
+    alphas, gaps = (first[0] + 1e-4) / (second[0] + 1e-4), (1.0001 - first[1]) / (1.0001 - second[1])
+    return np.maximum(np.abs(np.log(alphas)), np.abs(np.log(gaps)))
 
 
 def _natural(point: Array) -> Array:
@@ -130,7 +137,7 @@ def _climb(
         trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
         coefs = _natural(trial)
         variances = column_variances(coefs, driver, first[active], gaps)
-        trial_value = observed_loglikes(shocks, variances, gaps)
+        trial_value = _unit_loglikes(shocks, variances, gaps)
         rose = np.isfinite(trial_value) & (trial_value > value[active])
         derivatives = column_derivatives(driver, shocks, variances, np.ascontiguousarray(coefs), *optional(gaps))
         newton, promise = _newton_step(trial[:, rose], derivatives[:, rose])
@@ -138,8 +145,7 @@ def _climb(
         best[:, moved], value[moved], step[:, moved], gain[moved] = trial[:, rose], trial_value[rose], newton, promise
         step[:, stuck] *= 0.3
         gain[stuck] *= 0.3
-        ahead = _coordinates(_natural(np.clip(best + step, _LOWER, _UPPER))[1:])
-        abandoned |= np.abs(ahead - visited).max(axis=0) < radius
+        abandoned |= basin_distance(_natural(np.clip(best + step, _LOWER, _UPPER))[1:], visited) < radius
         gain[abandoned] = 0.0
         going = gain[active] > tolerance
         if not going.any():
