@@ -10,7 +10,7 @@ import pandas as pd
 import strucvol as sv
 
 NOBS, NU = 1500, 7.0
-ASSETS = pd.DataFrame({"sector": list("XXXYYY")}, index=list("ABCDEF"))
+ASSETS = pd.DataFrame({"sector": list("XXXYYY"), "pair": list("pqrpst")}, index=list("ABCDEF"))
 # A model needs data before it can simulate. These give the DCC its target, a correlation of one third.
 _NOISE = np.random.default_rng(0).standard_normal((5000, 7))
 _LEVELS = pd.DataFrame((_NOISE[:, 1:] + 0.7 * _NOISE[:, :1]) / 1.22, columns=ASSETS.index)
@@ -18,10 +18,14 @@ _LEVELS = pd.DataFrame((_NOISE[:, 1:] + 0.7 * _NOISE[:, :1]) / 1.22, columns=ASS
 
 @dataclass(frozen=True)
 class Alternative:
-    """The options of a larger model, and the values in which it departs from the truth when power is measured."""
+    """The options of a larger model, and the values in which it departs from the truth when power is measured.
+
+    A `source` holds the options of another model to draw those samples from.
+    """
 
     options: Mapping[str, Any]
     departure: Mapping[str, float]
+    source: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Design:
     def draw(self, dist: str, alternative: Alternative | None, count: int, seed: list[int]) -> list[pd.DataFrame]:
         """Return samples from the truth, or from an alternative."""
         alternative = alternative or Alternative({}, {})
-        model = self.build(_LEVELS, dist, mean="zero", **alternative.options)
+        model = self.build(_LEVELS, dist, mean="zero", **(alternative.source or alternative.options))
         source = model.fix(self.values(model.param_names, alternative.departure))
         paths = source.simulate(NOBS, np.random.default_rng(seed), paths=count, start="long_run")
         return [paths.loc[path] for path in range(count)]
@@ -101,9 +105,11 @@ DESIGNS = {
     "CCC": Design(
         sv.CCC,
         {"formula": "market + sector", **_SHARED},
-        _GARCH | _SAR | {"spatial_sd": 1.0},
+        _GARCH | {"spatial[market]": 0.45, "spatial[sector]": 0.3, "spatial_sd": 1.0},
         {
-            "R by sector": Alternative({"formula": "market + sector:by(sector)"}, {"spatial[sector, X]": 0.35}),
+            "free correlations": Alternative(
+                {"formula": "full"}, {"spatial[pair]": 0.03}, source={"formula": "market + sector + pair"}
+            ),
             "spillover": _SPILLOVER,
         },
     ),
@@ -145,4 +151,6 @@ DESIGNS = {
         needs_true_dist=True,
         assets=ASSETS.loc[list("ABDE")],
     ),
+    # With correlations this low, V is hardly identified. The results must say so.
+    "CCC, weak V": Design(sv.CCC, {"formula": "market + sector", **_SHARED}, _GARCH | _SAR | {"spatial_sd": 1.0}, {}),
 }

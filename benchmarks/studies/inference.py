@@ -52,6 +52,10 @@ def batch(model: str, dist: str, number: int, test: str | None) -> list[dict[str
         if test:
             rows.append(rejections("power", test, design, res))
         else:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", sv.DegenerateFitWarning)
+                has_errors = res.bse.notna().all()
+            rows.append({"what": "fit", "name": "errors without a warning", "robust": float(has_errors and not caught)})
             rows += estimates(design, res) + [rejections("size", each, design, res) for each in design.tests]
     return [row | {"dist": dist} for row in rows]
 

@@ -55,7 +55,15 @@ class Uncertainty:
         if slopes is not None:
             slopes = slopes * ~self.pinned[:, None]
             cov = slopes @ cov @ slopes.T
+        for doubt in self.doubts(cov):
+            warn(doubt, DegenerateFitWarning)
         return cov, system.unidentified
+
+    def doubts(self, cov: Array) -> list[str]:
+        """Say which of these errors are not to be trusted."""
+        layout, errors = self.likelihood.layout, np.sqrt(np.abs(np.diag(cov)))
+        by_block = {name: errors[own] for name, own in layout.param_slices.items()}
+        return self.likelihood.doubts(layout.values(self.params), by_block)
 
     def describe_unidentified(self, unidentified: Array) -> str:
         """Say which parameters have no standard error for lack of information."""

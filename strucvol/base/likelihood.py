@@ -224,6 +224,10 @@ class Likelihood(ABC):
         """Return which parameters are held by a limit that no linear constraint describes."""
         return np.zeros(len(params), bool)
 
+    def doubts(self, values: Values, errors: Values) -> list[str]:
+        """Say which standard errors are known to mislead, given those of each block's parameters."""
+        return []
+
     def score_obs(self, params: Array, first: int = 0) -> Array:
         """Return each date's gradient in the parameters from `first` on."""
         return jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))

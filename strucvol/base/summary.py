@@ -126,6 +126,8 @@ def _notes(results: "Results", listed: Array) -> list[str]:
     notes = [report.complaint() for report in results._reports if not report.converged] + findings.problems
     if listed.any() and uncertainty.solution[1].any():
         notes.append(uncertainty.describe_unidentified(uncertainty.solution[1]))
+    if listed.any():
+        notes += uncertainty.doubts(uncertainty.solution[0])
     if uncertainty.on_bound.any():
         notes.append(
             f"On a bound, alone or in a sum: {listing(names[uncertainty.on_bound])}. Errors and tests take the bounds "

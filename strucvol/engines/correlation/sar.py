@@ -20,6 +20,7 @@ from strucvol.structure.spatial import SpatialForm
 
 LOWEST_SD, HIGHEST_SD = 0.01, 100.0
 _DENSE_SLOTS = 400  # beyond this, the information is taken cluster by cluster
+_WEAK = 0.15  # a relative error of V's roots beyond which the likelihood is far from quadratic
 _RIDGE, _FLAT = 1e-6, 1e-10
 
 
@@ -188,6 +189,14 @@ class SpatialCorrelation(ConstantCorrelation):
 
     def inherited(self) -> dict[str, Array]:
         return {self.sd_name: np.array(self.free)}
+
+    def doubts(self, values: Values, errors: Values) -> list[str]:
+        if not len(self.scaled) or not (share := np.median(errors[self.sd_name] / values[self.sd_name])) > _WEAK:
+            return []
+        return [
+            f"The data determine V only weakly: the typical error of {self.sd_name} is {share:.0%} of its estimate, and "
+            "its 95% intervals then cover about 80%. Add variances(unit) to the formula, which leaves V no parameters."
+        ]
 
     def examine(self, values: Values, z: Array) -> Findings:
         findings, sd = super().examine(values, z), values[self.sd_name]

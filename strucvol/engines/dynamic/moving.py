@@ -229,6 +229,9 @@ class MovingCorrelation(Correlation):
     def embed(self, smaller: Correlation | None, values: Values) -> Values:
         return self.structure.embed(smaller.structure if isinstance(smaller, MovingCorrelation) else smaller, values)
 
+    def doubts(self, values: Values, errors: Values) -> list[str]:
+        return self.structure.doubts(values, errors)
+
     def inherited(self) -> dict[str, Array]:
         return self.structure.inherited()
 

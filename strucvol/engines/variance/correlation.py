@@ -104,6 +104,10 @@ class Correlation(ABC):
         """Express a smaller form's values in this form's blocks, where names and designs do not match them."""
         return {}
 
+    def doubts(self, values: Values, errors: Values) -> list[str]:
+        """Do as `Likelihood.doubts`."""
+        return []
+
     def idle_names(self, values: Values) -> list[str]:
         """Return the parameters that have no effect at these values."""
         return []

@@ -175,6 +175,9 @@ class VarianceLikelihood(Likelihood):
         first = self.layout.param_slices[self.correlation.blocks[0].name].start
         return np.pad(own, ((0, 0), (first, len(params) - first - own.shape[1])))
 
+    def doubts(self, values: Values, errors: Values) -> list[str]:
+        return self.correlation.doubts(values, errors) if self.correlation else []
+
     def idle_at(self, params: Array) -> Array:
         layout, values = self.layout, self.layout.values(params)
         idle = np.isin(layout.names, self.correlation.idle_names(values) if self.correlation else [])

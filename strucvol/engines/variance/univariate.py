@@ -28,7 +28,8 @@ TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
 _MAX_ROUNDS = 40
 _DECAYS = np.array([0.15, 0.3, 0.45, 0.6, 0.8])  # by how much the log variance falls over the sample
 _SAME_BASIN = 0.5  # by `basin_distance`
-_FEW_COLUMNS = 80  # up to here, telling near maxima apart costs little
+_FEW_COLUMNS = 80  # up to here, telling near maxima apart costs little, and so does one more start
+_VIOLENT = (0.4, 0.5)  # where an outlier can make a maximum
 
 
 def fit_columns(
@@ -50,6 +51,8 @@ def fit_columns(
     level = np.einsum("ti,ti->i", shocks, shocks) / counts
     visited = np.full((2, len(level)), np.nan) if known is None else known
     best, best_value = np.zeros((3, len(level))), np.full(len(level), -np.inf)
+    is_thorough = known is not None and len(level) <= _FEW_COLUMNS
+    radius = _SAME_BASIN / 3 if is_thorough else _SAME_BASIN
 
     def search(part: slice) -> None:
         size = np.sqrt(level[part])
@@ -58,10 +61,17 @@ def fit_columns(
         own_gaps = None if gaps is None else np.ascontiguousarray(gaps[:, part])
         if known is not None and gaps is None:
             best[:, part], best_value[part] = _best_decay(unit_shocks, first[part] / level[part])
-        for alpha, beta in starts:
+        for alpha, beta in [*starts, *[_VIOLENT] * is_thorough]:
             point = np.repeat([[1 - alpha - beta], [alpha + beta], [alpha / (alpha + beta)]], len(size), axis=1)
             value = _climb(
-                unit_driver, unit_shocks, first[part] / level[part], point, visited[:, part], tolerance, own_gaps
+                unit_driver,
+                unit_shocks,
+                first[part] / level[part],
+                point,
+                visited[:, part],
+                radius,
+                tolerance,
+                own_gaps,
             )
             best[:, part] = np.where(value > best_value[part], point, best[:, part])
             best_value[part] = np.maximum(value, best_value[part])
@@ -126,12 +136,21 @@ def _natural(point: Array) -> Array:
 
 
 def _climb(
-    driver: Array, shocks: Array, first: Array, best: Array, visited: Array, tolerance: float, gaps: Array | None
+    driver: Array,
+    shocks: Array,
+    first: Array,
+    best: Array,
+    visited: Array,
+    radius: float,
+    tolerance: float,
+    gaps: Array | None,
 ) -> Array:
-    """Move `best` to a maximum in place by Newton steps, and return the values there."""
+    """Move `best` to a maximum in place by Newton steps, and return the values there.
+
+    A column that comes within `radius` of its `visited` (alpha, beta) is abandoned.
+    """
     n = len(first)
     value, step, gain = np.full(n, -np.inf), np.zeros((3, n)), np.full(n, np.inf)
-    radius = _SAME_BASIN if n > _FEW_COLUMNS else _SAME_BASIN / 3
     active, abandoned = np.arange(n), np.zeros(n, bool)
     for _ in range(_MAX_ROUNDS):
         trial = np.clip(best[:, active] + step[:, active], _LOWER, _UPPER)
