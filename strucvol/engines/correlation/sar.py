@@ -194,7 +194,7 @@ class SpatialCorrelation(ConstantCorrelation):
         if not len(self.scaled) or not (share := np.median(errors[self.sd_name] / values[self.sd_name])) > _WEAK:
             return []
         return [
-            f"The data determine V only weakly: the typical error of {self.sd_name} is {share:.0%} of its estimate, and "
+            f"V is only weakly determined: the typical error of {self.sd_name} is {share:.0%} of its estimate, and "
             "its 95% intervals then cover about 80%. Add variances(unit) to the formula, which leaves V no parameters."
         ]
 

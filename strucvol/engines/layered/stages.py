@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _LABELS = ("margins", "constant correlation", "specific variances", "market variance", "correlation drift")
 _FIRST_NU, _MOST_EXACT = 7.0, 200
+_MARKET_MEMORIES = (0.5, 0.97)
 _LEAST_DATES, _DRIFT_RETURNS = 40, 20_000  # that the drift is estimated on
 
 
@@ -88,6 +89,13 @@ class VarianceStage(Stage):
             return (self.parts.market if self.layer == MARKET else self.parts.specific).start()
         mean = {"mean": self.setup.mean.held.ravel()} if self.setup.mean.joint else {}
         return self.parts.margins.start() | mean | {"nu": np.array([_FIRST_NU])}
+
+    def starts(self, known: Array) -> list[Array]:
+        """The market is one series, on which a short and a long memory can each have a maximum."""
+        (usual,) = super().starts(known)
+        memory = np.isnan(known) & (np.array(self.layout.names) == "market_garch[own]")
+        others = _MARKET_MEMORIES if self.layer == MARKET and memory.any() else ()
+        return [usual, *(np.where(memory, value, usual) for value in others)]
 
     def loglikeobs(self, params: Array) -> Array:
         return self._run(self._at(params)).dated
