@@ -11,6 +11,7 @@ import pandas as pd
 from strucvol import limits
 from strucvol._typing import Array, Seed
 from strucvol.base import comparison, data, specification
+from strucvol.base.bootstrap import bootstrapped
 from strucvol.base.diagnostics import diagnose
 from strucvol.base.estimates import Estimates, Uncertainty
 from strucvol.base.estimation import StageReport
@@ -521,7 +522,16 @@ class Results(Estimates):
             model, self._params, held=self._held, reports=self._reports, cov_type=self.cov_type, source=self
         )
 
-    def lm_test(self, formula: str | None = None, *, kind: str = "robust", **options: Any) -> TestResult:
+    def lm_test(
+        self,
+        formula: str | None = None,
+        *,
+        kind: str = "robust",
+        bootstrap: int = 0,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        **options: Any,
+    ) -> TestResult:
         """Test this model against a larger one, without fitting it.
 
         Parameters
@@ -531,6 +541,13 @@ class Results(Estimates):
         kind : {"robust", "opg"}
             The robust form allows for fat tails. The outer-product form assumes that the distribution is right, and
             rejects too often when it is not or when there are many restrictions.
+        bootstrap : int
+            Take the p-value from this many samples, such as 199, which the fitted model makes of its resampled
+            residuals. Each costs a fit and a test.
+        rng : int or Generator, optional
+            The bootstrap's source of randomness.
+        n_jobs : int, optional
+            joblib's workers for the bootstrap. They do not change the result.
         **options
             The other options in which the larger model differs, such as ``arch="by(asset) + sector"``.
 
@@ -539,7 +556,16 @@ class Results(Estimates):
         TestResult
             The degrees of freedom are the rank of what the larger model adds.
         """
-        return specification.lm_test(self, options if formula is None else {"formula": formula, **options}, kind)
+        check_count("bootstrap", bootstrap, least=0)
+        self._check_alternative(options)
+        changes = options if formula is None else {"formula": formula, **options}
+        test = partial(specification.lm_test, changes=changes, kind=kind)
+        if bootstrap:
+            return bootstrapped(self, test, bootstrap, rng, n_jobs)
+        return specification.with_caution(self, test(self), kind)
+
+    def _check_alternative(self, options: Mapping[str, Any]) -> None:
+        """Refuse the options of a larger model against which no score test exists."""
 
     def test_homogeneity(self, kind: str = "robust") -> TestResult:
         """Test whether the assets that share a coefficient should.

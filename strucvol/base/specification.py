@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _FORMS = {"robust": "robust", "opg": "outer-product"}
 _DATES_PER_SCORE = 2
+_DOUBTFUL = {"robust": 0.02, "opg": 0.0}  # p-values from here to 0.05 may be due to fat tails
+_FAT_TAILS = 4.0  # in kurtosis
 
 
 class _NothingAdded(InferenceError):
@@ -50,6 +52,19 @@ def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestRe
     idle = np.flatnonzero(large.idle_at(embedding.point))
     held = [f"{large.layout.names[k]} = {embedding.point[k]:g}" for k in idle]
     return replace(test, notes=(f"Held, since the null leaves them without effect: {listing(held)}.",) * bool(held))
+
+
+def with_caution(results: "Results", test: TestResult, kind: str) -> TestResult:
+    """Add a note where fat tails may be all that makes a test reject at 5%."""
+    if not _DOUBTFUL[kind] < test.pvalue < 0.05 or not results._filtered.can_replay:
+        return test
+    if kind == "opg" and results.model._setup.dist.block.coefficients:
+        return test
+    if (kurtosis := np.nanmean(results.whitened_resid**4)) < _FAT_TAILS:
+        return test
+    cure = "Confirm with lm_test(..., bootstrap=199)." if kind == "robust" else "Use kind='robust'."
+    caution = f"Warning: the residuals' kurtosis is {kurtosis:.1f}, and under fat tails this form rejects too often."
+    return replace(test, notes=(*test.notes, f"{caution} {cure}"))
 
 
 def _statistic(results: "Results", changes: Mapping[str, Any], kind: str) -> tuple[float, int]:

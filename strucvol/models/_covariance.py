@@ -85,7 +85,7 @@ class CovarianceResults(Results):
         """
         return implied_garch(self, tolerance)
 
-    def lm_test(self, formula: str | None = None, *, kind: str = "robust", **options: Any) -> TestResult:
+    def _check_alternative(self, options: Mapping[str, Any]) -> None:
         small, large = self.model._likelihood.dynamics, self.model._derive(options)._likelihood.dynamics
         if options.get("factors", self.model._options.get("factors")) != self.model._options.get("factors"):
             raise InferenceError("No score test applies to the number of factors. Fit both models, and compare bic.")
@@ -94,9 +94,6 @@ class CovarianceResults(Results):
                 f"The coefficients of {listing(new)} enter as squares, so their score is zero wherever they are, and "
                 "no score test applies. Fit both models, or test in VEC, whose coefficients enter linearly."
             )
-        return super().lm_test(formula, kind=kind, **options)
-
-    lm_test.__doc__ = Results.lm_test.__doc__
 
     def test_search_effects(self, kind: str = "robust") -> TestResult:
         """Test the null of no spillovers, that each covariance depends on its own past only.

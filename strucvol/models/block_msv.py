@@ -34,7 +34,9 @@ class BlockMSVResults(MSVResults):
         `kind` is as in `lm_test`.
         """
         model = self.model
-        freed = _UNRESTRICTED | {"phi": unparse(parse("by(asset)") + parse(model._options["phi"] or "1"))}
+        freed: dict[str, Any] = _UNRESTRICTED | {
+            "phi": unparse(parse("by(asset)") + parse(model._options["phi"] or "1"))
+        }
         parts = [name for name in freed if len(model._derive({name: freed[name]}).param_names) > len(self.params)]
         if not parts:
             raise InferenceError("The blocks restrict nothing, so there is nothing to test.")

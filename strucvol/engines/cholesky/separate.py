@@ -13,7 +13,7 @@ from strucvol.base.estimation import region_of
 from strucvol.base.optimize import Optimum
 from strucvol.engines.cholesky.regression import Regression
 from strucvol.engines.variance.intercept import EstimatedIntercept
-from strucvol.engines.variance.starts import BASINS, CLOSE_RIVAL, TRIAL_STEPS, WORTH_MOVING, have_changed
+from strucvol.engines.variance.starts import BASINS, TRIAL_STEPS, WORTH_MOVING, have_changed
 from strucvol.engines.variance.univariate import fit_columns, loglikes_at
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads
@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 _WILD = 8.0  # a kurtosis of the standardised innovations that marks outliers
 _TRIAL_WORK = 1e8  # dates x regressors^2 in the regressions that try every basin: about a second
-_TRIAL_GAIN = 0.05
+_CLOSE_RIVAL, _TRIAL_GAIN = 4.0, 0.05
 
 
 def garch_places(likelihood: "CholeskyLikelihood") -> Array | None:
@@ -92,7 +92,7 @@ class OwnGarch:
         picked = driver if isinstance(likelihood.setup.dist, Normal) else np.compress(assets, shocks, axis=1)
         coefs, rivals = fit_columns(driver, picked, run.variances[0, assets], BASINS, params[self.places[1:, assets]])
         leads, tried = rivals - current[assets], np.flatnonzero(assets)
-        better, close = leads > WORTH_MOVING, leads > -CLOSE_RIVAL
+        better, close = leads > WORTH_MOVING, leads > -_CLOSE_RIVAL
         moved = self.with_garch(params, tried[better], coefs[:, better])
         if separate := likelihood.separate:
             trials = [self.with_garch(moved, tried[close], coefs[:, close])]

@@ -1,6 +1,6 @@
 """The likelihood of latent factors and specific parts, all with GARCH variances."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from strucvol.engines.factor.filtered import FilteredFactors
 from strucvol.engines.factor.loadings import Loadings
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.series import prefixed, setup_for
-from strucvol.engines.variance.starts import BASINS, CLOSE_RIVAL, TRIAL_STEPS, WORTH_MOVING
+from strucvol.engines.variance.starts import BASINS, TRIAL_STEPS
 from strucvol.engines.variance.univariate import TRIANGLE, fit_columns, loglikes_at
 from strucvol.exceptions import FormulaError, InfeasibleError, InferenceError, StrucvolError, check_choice
 from strucvol.kernels import buffers
@@ -33,7 +33,8 @@ START = "start_variances"  # their key among the carried moments
 _GARCH = ("omega", "arch", "garch")
 _PER_FACTOR = {"arch": "by(asset)", "garch": "by(asset)", "asym": None, "intercept": "by(asset)", "presample": "sample"}
 _FEW_PARAMETERS = 40  # up to here, the whole Hessian is a cheap enough metric
-_MOST_TRIALS = 12
+_MOST_RIVALS, _CLOSE_RIVAL, _TRIAL_GAIN = 10, 15.0, 0.1
+_WILDEST, _LONG_MEMORY = 3, 0.975
 
 
 @dataclass(frozen=True)
@@ -182,28 +183,38 @@ class FactorLikelihood(Likelihood):
             del values["nu"]
         return [np.where(np.isnan(known), layout.nearest(values), known)]
 
-    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
-        """Try the variances that another GARCH(1, 1) would suit about as well, were the expected squares true ones.
+    def _rivals(self, values: Values, run: FactorRun) -> Iterator[tuple[int, Array]]:
+        """Yield series, each with another (omega, alpha, beta) that may suit it.
 
-        Those squares favour the present estimates, so each rival gets a short climb together with its loadings.
+        The search takes the expected squares for true ones, which favours the present estimates. So it admits rivals
+        that seem well below, and the series with the worst outliers try the opposite memory in any case.
         """
+        driver, level = np.sqrt(run.squares), run.variances[0]
+        tail_weight = self.setup.dist.tail_weight(values, run.distance)
+        shocks = np.sqrt(np.maximum(run.squares + (tail_weight[:, None] - 1) * run.parts**2, 0))
+        coefs, rivals = fit_columns(driver, shocks, level, BASINS, run.law.garch[1:])
+        leads = rivals - loglikes_at(shocks, run.variances, level)
+        for series in np.argsort(-leads)[: min(_MOST_RIVALS, (leads > -_CLOSE_RIVAL).sum())]:
+            yield series, coefs[:, series]
+        for series in np.argsort(-np.mean((run.squares / run.variances[:-1]) ** 2, axis=0))[:_WILDEST]:
+            alpha, beta = BASINS[2 if run.law.garch[2, series] > _LONG_MEMORY else 1]
+            yield series, np.array([np.median(run.variances[:, series]) * (1 - alpha - beta), alpha, beta])
+
+    def escape(self, params: Array, free: Array, searched: Array | None) -> Array | None:
+        """Give each rival variance a short climb together with its asset's loadings, and keep those that win."""
         layout, values = self.layout, self.layout.values(params)
         if sum(len(block.coefficients) for block in self.specific.blocks) < 3 * self.setup.n:
             return None
         run = self.run(values)
-        driver, level = np.sqrt(run.squares), run.variances[0]
-        tail_weight = self.setup.dist.tail_weight(values, run.distance)
-        shocks = np.sqrt(np.maximum(run.squares + (tail_weight[:, None] - 1) * run.parts**2, 0))
-        current = loglikes_at(shocks, run.variances, level)
-        coefs, rivals = fit_columns(driver, shocks, level, BASINS, run.law.garch[1:])
-        leads, best, height = rivals - current, params, run.loglikeobs.sum()
-        for series in np.argsort(-leads)[: min(_MOST_TRIALS, (leads > -CLOSE_RIVAL).sum())]:
-            marks = np.broadcast_to(np.arange(len(leads)) == series, coefs.shape)
+        best, height = params, run.loglikeobs.sum()
+        for series, coefs in self._rivals(values, run):
+            marks = np.ones((3, 1)) * (np.arange(run.squares.shape[1]) == series)
             garch = free & (layout.back(self._garch_values(marks)) > 0)
-            loadings = self.loadings.totals(np.tile(marks[0, : self.setup.n] * 1.0, (len(run.law.base), 1)))
+            loadings = self.loadings.totals(np.tile(marks[0, : self.setup.n], (len(run.law.base), 1)))
             own = garch | free & (layout.back({"spatial": loadings == self._counts}) > 0)
-            trial = np.where(garch, layout.nearest(self._garch_values(np.where(marks, coefs, 0) * self._units)), best)
-            if garch.any() and (optimum := climb(self, trial, own, TRIAL_STEPS, 0.1)).value > height + WORTH_MOVING:
+            trial = np.where(garch, layout.nearest(self._garch_values(marks * coefs[:, None] * self._units)), best)
+            optimum = climb(self, trial, own, TRIAL_STEPS, _TRIAL_GAIN) if garch.any() else None
+            if optimum and optimum.value > height + _TRIAL_GAIN:
                 trial[own] = optimum.x
                 best, height = trial, optimum.value
         return None if best is params else best

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # (alpha, beta) in the basins that daily returns show: ordinary, very slow, short-lived, and pure ARCH.
 BASINS = [(0.05, 0.92), (0.008, 0.99), (0.12, 0.7), (0.15, 0.0)]
 WORTH_MOVING = 0.01
-CLOSE_RIVAL, TRIAL_STEPS = 4.0, 30  # how far below a maximum another may lie, and still get a short climb
+TRIAL_STEPS = 30  # of a climb from a rival maximum
 _NEW_SHOCKS = 0.01  # relative change in an asset's shocks that calls for a new search
 
 
