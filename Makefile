@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint manual benchmarks
+.PHONY: demo test lint manual benchmarks studies
 
 demo: $(VENV)/.examples
 	$(BIN)/strucvol demo
@@ -23,6 +23,10 @@ manual: $(VENV)/.manual
 
 benchmarks: $(VENV)/.benchmarks
 	set -e; for script in $(filter-out %/common.py,$(wildcard benchmarks/*.py)); do $(BIN)/python $$script; done
+
+# Hours on two cores. Each script also runs alone.
+studies: $(VENV)/.benchmarks
+	set -e; for script in $(filter-out %/designs.py,$(wildcard benchmarks/studies/*.py)); do $(BIN)/python $$script; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

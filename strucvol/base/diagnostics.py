@@ -12,6 +12,16 @@ from strucvol.exceptions import InferenceError, StrucvolWarning, check_count, wa
 if TYPE_CHECKING:
     from strucvol.base.results import Results
 
+_FAT_TAILS = 4.0  # in kurtosis
+
+
+def fat_tails(results: "Results") -> float | None:
+    """Return the kurtosis of a GARCH model's standardised residuals, if it is well above the normal one."""
+    if not results._filtered.can_replay:
+        return None
+    kurtosis = float(np.nanmean(results.std_resid**4))
+    return kurtosis if kurtosis > _FAT_TAILS else None
+
 
 def diagnose(results: "Results", lags: int) -> pd.DataFrame:
     """Test the whitened residuals jointly, and each asset's standardised residuals."""

@@ -63,7 +63,7 @@ class Uncertainty:
         """Say which of these errors are not to be trusted."""
         layout, errors = self.likelihood.layout, np.sqrt(np.abs(np.diag(cov)))
         by_block = {name: errors[own] for name, own in layout.param_slices.items()}
-        return self.likelihood.doubts(layout.values(self.params), by_block)
+        return self.likelihood.doubts(layout.values(self.params), by_block, self.cov_type)
 
     def describe_unidentified(self, unidentified: Array) -> str:
         """Say which parameters have no standard error for lack of information."""

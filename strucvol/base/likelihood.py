@@ -224,7 +224,7 @@ class Likelihood(ABC):
         """Return which parameters are held by a limit that no linear constraint describes."""
         return np.zeros(len(params), bool)
 
-    def doubts(self, values: Values, errors: Values) -> list[str]:
+    def doubts(self, values: Values, errors: Values, cov_type: str) -> list[str]:
         """Say which standard errors are known to mislead, given those of each block's parameters."""
         return []
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from strucvol.base.diagnostics import fat_tails
 from strucvol.base.estimation import free_directions, staged
 from strucvol.base.likelihood import FOR_TEST, Likelihood
 from strucvol.base.nesting import Embedding, embed
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 _FORMS = {"robust": "robust", "opg": "outer-product"}
 _DATES_PER_SCORE = 2
 _DOUBTFUL = {"robust": 0.02, "opg": 0.0}  # p-values from here to 0.05 may be due to fat tails
-_FAT_TAILS = 4.0  # in kurtosis
 
 
 class _NothingAdded(InferenceError):
@@ -56,11 +56,9 @@ def lm_test(results: "Results", changes: Mapping[str, Any], kind: str) -> TestRe
 
 def with_caution(results: "Results", test: TestResult, kind: str) -> TestResult:
     """Add a note where fat tails may be all that makes a test reject at 5%."""
-    if not _DOUBTFUL[kind] < test.pvalue < 0.05 or not results._filtered.can_replay:
+    if not _DOUBTFUL[kind] < test.pvalue < 0.05 or (kind == "opg" and results.model._setup.dist.block.coefficients):
         return test
-    if kind == "opg" and results.model._setup.dist.block.coefficients:
-        return test
-    if (kurtosis := np.nanmean(results.whitened_resid**4)) < _FAT_TAILS:
+    if not (kurtosis := fat_tails(results)):
         return test
     cure = "Confirm with lm_test(..., bootstrap=199)." if kind == "robust" else "Use kind='robust'."
     caution = f"Warning: the residuals' kurtosis is {kurtosis:.1f}, and under fat tails this form rejects too often."

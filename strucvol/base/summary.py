@@ -8,6 +8,7 @@ import pandas as pd
 
 from strucvol._typing import Array
 from strucvol.base.data import show_date
+from strucvol.base.diagnostics import fat_tails
 from strucvol.base.estimation import staged
 from strucvol.base.render import Summary
 from strucvol.exceptions import listing
@@ -128,6 +129,10 @@ def _notes(results: "Results", listed: Array) -> list[str]:
         notes.append(uncertainty.describe_unidentified(uncertainty.solution[1]))
     if listed.any():
         notes += uncertainty.doubts(uncertainty.solution[0])
+    is_normal = not results.model._setup.dist.block.coefficients
+    if listed.any() and results._reports and is_normal and (kurtosis := fat_tails(results)):
+        cover = "about 93%" if results.cov_type == "robust" else "far less, so use cov_type='robust'"
+        notes.append(f"Fat tails (kurtosis {kurtosis:.1f}): 95% intervals of GARCH coefficients then cover {cover}.")
     if uncertainty.on_bound.any():
         notes.append(
             f"On a bound, alone or in a sum: {listing(names[uncertainty.on_bound])}. Errors and tests take the bounds "

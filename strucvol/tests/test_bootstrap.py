@@ -88,3 +88,18 @@ def test_errors_of_a_weakly_determined_v_come_with_a_warning():
     with pytest.warns(sv.DegenerateFitWarning, match="only weakly determined"):
         assert "only weakly determined" in str(weak.summary())
     assert "only weakly determined" not in str(fit(1.5).summary())
+
+
+def test_plain_errors_of_shared_margins_come_with_a_warning(small):
+    model = sv.CCC(small[0], **SHARED)
+    with pytest.warns(sv.DegenerateFitWarning, match="are too small"):
+        plain = model.fit(cov_type="opg").bse
+    assert plain["arch[own]"] < model.fit().bse["arch[own]"]
+
+
+def test_a_summary_says_what_fat_tails_do_to_its_intervals():
+    rng = np.random.default_rng(0)
+    constant = {"arch": None, "garch": None}
+    thin, fat = (sv.SEARCH(x, "market", **constant) for x in (rng.normal(size=(900, 2)), rng.standard_t(5, (900, 2))))
+    assert "Fat tails" in str(fat.fit().summary())
+    assert "Fat tails" not in str(thin.fit().summary())

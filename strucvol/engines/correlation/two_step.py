@@ -17,6 +17,7 @@ from strucvol.engines.variance.correlation import Correlation, Distances, moment
 from strucvol.engines.variance.dynamics import Dynamics
 from strucvol.engines.variance.likelihood import VarianceLikelihood
 from strucvol.engines.variance.targeting import score_correction
+from strucvol.exceptions import listing
 from strucvol.inference.differences import forward_jacobian, jacobian
 from strucvol.kernels import buffers
 from strucvol.kernels.threads import in_threads, thread_count
@@ -42,6 +43,16 @@ class TwoStepLikelihood(VarianceLikelihood):
 
     def stages(self) -> Sequence[Likelihood]:
         return [self.margins, self.second]
+
+    def doubts(self, values: Values, errors: Values, cov_type: str) -> list[str]:
+        doubts = super().doubts(values, errors, cov_type)
+        shared = [coefficient.name for coefficient in self.margins.layout.coefficients if not coefficient.per_asset]
+        if cov_type != "robust" and shared and self.setup.n > 1:
+            doubts.append(
+                f"The first step takes the assets for independent, so with cov_type={cov_type!r} the errors of the "
+                f"shared {listing(shared)} are too small. Use the default, 'robust'."
+            )
+        return doubts
 
     def starts(self, known: Array) -> list[Array]:
         first = self.margins.layout.size

@@ -105,7 +105,7 @@ class Correlation(ABC):
         return {}
 
     def doubts(self, values: Values, errors: Values) -> list[str]:
-        """Do as `Likelihood.doubts`."""
+        """Say which standard errors are known to mislead, given those of each block's parameters."""
         return []
 
     def idle_names(self, values: Values) -> list[str]:

@@ -175,7 +175,7 @@ class VarianceLikelihood(Likelihood):
         first = self.layout.param_slices[self.correlation.blocks[0].name].start
         return np.pad(own, ((0, 0), (first, len(params) - first - own.shape[1])))
 
-    def doubts(self, values: Values, errors: Values) -> list[str]:
+    def doubts(self, values: Values, errors: Values, cov_type: str) -> list[str]:
         return self.correlation.doubts(values, errors) if self.correlation else []
 
     def idle_at(self, params: Array) -> Array:

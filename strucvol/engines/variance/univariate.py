@@ -26,6 +26,7 @@ _OWN = pack([Operator.identity(1)] * 2, 1)
 _LOWER, _UPPER = np.array([[10 * MIN_OMEGA], [0], [0]]), np.array([[np.inf], [MAX_PERSISTENCE], [1]])
 TRIANGLE = np.array([[3, 4, 6], [4, 5, 7], [6, 7, 8]])
 _MAX_ROUNDS = 40
+_DECAY_HANDICAP = 0.5  # such a fit forecasts badly, so a near tie goes to the other maximum
 _DECAYS = np.array([0.15, 0.3, 0.45, 0.6, 0.8])  # by how much the log variance falls over the sample
 _SAME_BASIN = 0.5  # by `basin_distance`
 _FEW_COLUMNS = 80  # up to here, telling near maxima apart costs little, and so does one more start
@@ -93,7 +94,7 @@ def _best_decay(shocks: Array, first: Array) -> tuple[Array, Array]:
     distances = np.einsum("kt,ti->ki", np.exp(np.outer(rates, dates)), squares) / first
     values = -0.5 * (len(shocks) * np.log(first) - rates[:, None] * dates.sum() + distances)
     persistence = np.minimum(np.exp(-rates[values.argmax(axis=0)]), MAX_PERSISTENCE)
-    return np.array([_LOWER[0] + 0 * first, persistence, 0 * first]), values.max(axis=0)
+    return np.array([_LOWER[0] + 0 * first, persistence, 0 * first]), values.max(axis=0) - _DECAY_HANDICAP
 
 
 def typical_variances(shocks: Array) -> Array:
