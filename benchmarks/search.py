@@ -1,10 +1,29 @@
 """Per-asset SEARCH on 346 stocks beside arch's separate fits, and the memory that 2,000 assets take."""
 
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import numba
 from arch import arch_model
 from common import load, quietly, report, report_memory, timed
 
 import strucvol as sv
+from strucvol.engines.variance import focus, starts
+from strucvol.engines.variance.autoregression import SpatialAutoregression
+from strucvol.engines.variance.likelihood import VarianceLikelihood
 
+PARTS = {
+    "building the model": (sv.SEARCH, "__init__"),
+    "start values of S": (SpatialAutoregression, "start"),
+    "each asset's basins": (starts, "fit_columns"),
+    "gradients": (VarianceLikelihood, "value_and_gradient"),
+    "metrics": (VarianceLikelihood, "metric"),
+    "slow assets alone": (focus, "settle"),
+}
 FORMULA = "(market + sector + industry):by(asset)"
 LARGE = f"""
 import warnings
@@ -16,6 +35,29 @@ assert res.converged and forecast.variance.notna().all(axis=None) and forecast.c
 """
 
 
+def report_profile(fit: Callable[[], Any]) -> None:
+    """Print the share of a fit that each part takes, with whatever it calls."""
+    seconds, running = Counter[str](), []
+
+    def clocked(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*args: Any, **options: Any) -> Any:
+            running.append(time.perf_counter())
+            try:
+                return function(*args, **options)
+            finally:
+                seconds[name] += (time.perf_counter() - running.pop()) * (not running)
+
+        return run
+
+    with ExitStack() as stack:
+        for name, (owner, attribute) in PARTS.items():
+            stack.enter_context(patch.object(owner, attribute, clocked(name, getattr(owner, attribute))))
+        total = timed(fit, repeats=1)[0]
+    print("    " + "; ".join(f"{name} {part / total:.0%}" for name, part in seconds.items()))
+    with patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
+        print(f"    on one thread: {timed(fit)[0]:.2f} s")
+
+
 def main() -> None:
     report_memory("2,000 assets x 1,000 days, fit and forecast", LARGE)
     returns, assets = load("sp500")
@@ -23,7 +65,8 @@ def main() -> None:
     fits: list[sv.Results] = []
     ours, _ = timed(lambda: fits.append(sv.SEARCH.from_formula(FORMULA, returns, assets).fit()))
     assert all(fit.converged for fit in fits)
-    report(f"SEARCH, {len(fits[0].params):,} parameters", ours, "arch, 346 fits", theirs, target=5)
+    report(f"SEARCH, {len(fits[0].params):,} parameters", ours, "arch, 346 fits", theirs, target=10)
+    report_profile(lambda: sv.SEARCH.from_formula(FORMULA, returns, assets).fit())
     errors, _ = timed(lambda: fits.pop().bse)
     report("Its sandwich errors", errors, "arch, 346 fits", theirs, target=1)
 

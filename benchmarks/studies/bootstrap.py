@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 import strucvol as sv
 from strucvol.base.bootstrap import replicate
 
-CASES = [("SEARCH", "spillover"), ("CCC", "free correlations")]
+CASES = [("SEARCH", "spillover"), ("CCC", "free correlations"), ("Cholesky", "free coefficients")]
 _BATCH = 25
 
 

@@ -13,6 +13,7 @@ from strucvol.kernels.weights import PackedWeights
 from strucvol.structure.weights import Operator
 
 _BATCH = 1_000_000  # entries of the dense matrices that are held at once
+_FEW_GROUPS = 32  # up to here, dense products cost less than setting up sparse ones
 _NOT_POSITIVE = "I - S must have a positive determinant. Use smaller spatial coefficients."
 
 
@@ -26,6 +27,7 @@ class SpatialForm:
         self.row = np.array([operator.row for operator in operators]) + (np.cumsum(counts) - counts)[:, None]
         self.scale = np.array([operator.scale for operator in operators])
         self.own = np.array([operator.own for operator in operators])
+        self.dense_reducer = self.reducer.toarray() if counts.sum() <= _FEW_GROUPS else None
 
     def at(self, table: Array) -> "SpatialMatrix":
         """Factorise ``I - S`` at a table of coefficients."""
@@ -43,15 +45,16 @@ class SpatialMatrix:
 
     def __init__(self, form: SpatialForm, table: Array) -> None:
         self.form = form
-        count, n = table.shape
+        n = form.n
         self.diagonal = 1 + (table * form.own).sum(axis=0)
         self.spreads = table * form.scale
-        self.left = sparse.csr_array(
-            (self.spreads.T.ravel(), form.row.T.ravel(), np.arange(n + 1) * count), shape=(n, form.reducer.shape[0])
-        )
         # Woodbury's identity divides by the diagonal, and gains nothing unless there are fewer groups than assets.
         self.low_rank = form.reducer.shape[0] < n and n > 50 and np.abs(self.diagonal).min() > 1e-3
-        if self.low_rank:
+        if self.low_rank and form.dense_reducer is not None:
+            self._scaled_reducer, left = form.dense_reducer / self.diagonal, np.zeros(form.dense_reducer.shape[::-1])
+            left[np.arange(n), form.row] = self.spreads
+            core = np.eye(form.reducer.shape[0]) - self._scaled_reducer @ left
+        elif self.low_rank:
             self._scaled_reducer = form.reducer.copy()
             self._scaled_reducer.data /= self.diagonal[form.reducer.indices]
             core = np.eye(form.reducer.shape[0]) - (self._scaled_reducer @ self.left).toarray()
@@ -64,6 +67,13 @@ class SpatialMatrix:
         if not sign > 0:
             raise InfeasibleError(_NOT_POSITIVE)
         self.log_det = float(log_det)
+
+    @cached_property
+    def left(self) -> sparse.csr_array:
+        """``U``."""
+        (count, n), form = self.spreads.shape, self.form
+        entries = self.spreads.T.ravel(), form.row.T.ravel(), np.arange(n + 1) * count
+        return sparse.csr_array(entries, shape=(n, form.reducer.shape[0]))
 
     def dense(self) -> Array:
         """Form ``I - S``."""
