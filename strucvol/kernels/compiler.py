@@ -21,21 +21,22 @@ def kernel(function: Function) -> Function:
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found nowhere to write its cache
+        _Notice.outlook = "in every run, since no folder is writable. Set NUMBA_CACHE_DIR to one that is"
         return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 class _Notice(event.Listener):
     """Says once why the process waits. It logs, since a warning would be an error where warnings are."""
 
-    is_given = False
+    is_given, outlook = False, "once: later runs load it from disk"
 
     def on_start(self, started: event.Event) -> None:
         is_ours = started.data["dispatcher"].py_func.__module__.startswith("strucvol.")
         if is_ours and not self.is_given and multiprocessing.parent_process() is None:
             self.is_given = True
             logging.getLogger("strucvol").warning(
-                "strucvol is compiling its numerical code for this kind of model. That takes up to a minute, once: "
-                "later runs load it from disk."
+                "strucvol is compiling its numerical code for this kind of model. That takes up to a minute, %s.",
+                self.outlook,
             )
 
     def on_end(self, ended: event.Event) -> None:

@@ -19,6 +19,9 @@ from strucvol.tests.conformance import cases_ccc, dense_gaps
 from strucvol.tests.conformance.case import sample
 from strucvol.tests.conformance.cases_dcc import moving_sample
 
+# Some of these samples are too short to determine a free V.
+pytestmark = pytest.mark.filterwarnings("ignore:V is only weakly determined")
+
 SHARED = {"arch": "1", "garch": "1"}
 SPILLING = {"arch": ["1 + sector", "1"], "garch": "1 + market", "asym": "1 + sector"}
 CASES = {

@@ -113,7 +113,8 @@ def test_an_install_where_no_cache_can_be_written(panel, tmp_path):
     )
     with python(program, tmp_path, package, HOME=home, XDG_CACHE_HOME=home) as child:
         output, errors = child.communicate()
-    assert (child.returncode, errors) == (0, "")
+    assert (child.returncode, len(errors.splitlines())) == (0, 1)
+    assert "Set NUMBA_CACHE_DIR" in errors
     source, value = output.splitlines()
     expected = sv.SEARCH(panel[0].iloc[:, :2], "1", arch="1", garch="1").loglike([0.1, 0.1, 0.1, 0.8])
     assert (Path(source).parent, float(value)) == (package, pytest.approx(expected))

@@ -140,7 +140,7 @@ class LatentLikelihood(Likelihood):
     def loglikeobs(self, params: Array) -> Array:
         return self.filter(params).densities
 
-    def score_obs(self, params: Array, first: int = 0) -> Array:
+    def estimating_scores(self, params: Array, first: int = 0) -> Array:
         return forward_jacobian(self.loglikeobs, params, self.layout.typical, range(first, len(params)))
 
     def _settled_at(self, params: Array) -> Self:

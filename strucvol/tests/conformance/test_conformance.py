@@ -17,6 +17,9 @@ import strucvol as sv
 from strucvol.exceptions import collected_warnings
 from strucvol.tests.conformance import dense
 
+# Some of these samples are too short to determine a free V.
+pytestmark = pytest.mark.filterwarnings("ignore:V is only weakly determined")
+
 MODULES = [
     module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.name.startswith("cases_")
 ]
