@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,8 +17,9 @@ Result = TypeVar("Result")
 DATA = Path(os.environ.get("STRUCVOL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+@cache
 def load(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Read a panel's returns and asset table."""
+    """Read a panel's returns and asset table. Callers share them, and must not change them."""
     if not (DATA / name).is_dir():
         sys.exit(f"The panel {name!r} is not distributed with the project. Set STRUCVOL_DATA to its parent folder.")
     returns = pd.read_csv(DATA / name / "returns.csv.gz", index_col=0, parse_dates=True)

@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -38,14 +37,11 @@ FAMILIES: dict[str, Callable[[pd.DataFrame, pd.DataFrame], Any]] = {
 
 def draw(seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return 5 to 60 random stocks on 500 to 3,000 consecutive days, from the two panels in turn."""
-    rng, (returns, assets) = np.random.default_rng(seed), _panel(("sp500", "dji30")[seed % 2])
+    rng, (returns, assets) = np.random.default_rng(seed), load(("sp500", "dji30")[seed % 2])
     n, nobs = rng.integers(5, min(60, returns.shape[1]) + 1), rng.integers(500, 3001)
     first = rng.integers(len(returns) - nobs + 1)
     tickers = rng.choice(returns.columns, n, replace=False)
     return returns.iloc[first : first + nobs][tickers], assets.loc[tickers]
-
-
-_panel = cache(load)
 
 
 def random_start(model: Any, rng: np.random.Generator) -> np.ndarray:
