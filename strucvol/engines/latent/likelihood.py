@@ -70,7 +70,7 @@ class LatentLikelihood(Likelihood):
                 f"Zero returns cluster in {listing(setup.universe.tickers[self._rounded.any(axis=0)])}. Those that "
                 f"follow others closely ({np.count_nonzero(self._rounded):,}) count as moves rounded to a price tick."
             )
-        self.notes.append("In simulations, 95% intervals of sigma_eta and corr_eta can cover as little as 90%.")
+        self.notes.append("In simulations, 95% intervals of sigma_eta and corr_eta can cover only about 90%.")
         self._samples = False if method.name == "laplace" else None  # None leaves it to the weights
         self._last_mode: Array | None = None
 
