@@ -20,7 +20,7 @@ from common import load
 import strucvol as sv
 from strucvol.base.estimation import region_of, staged
 
-RESTARTS, ALLOWED_LEAD, ALLOWED_GAIN = 5, 1.0, 0.01
+ALLOWED_LEAD, ALLOWED_GAIN = 1.0, 0.01
 _POLISHED, _POLISH_STEPS = 300, 10
 FAMILIES: dict[str, Callable[[pd.DataFrame, pd.DataFrame], Any]] = {
     "SEARCH": lambda returns, assets: sv.SEARCH(returns, "market + sector", assets=assets),
@@ -32,6 +32,8 @@ FAMILIES: dict[str, Callable[[pd.DataFrame, pd.DataFrame], Any]] = {
     "Factor": lambda returns, assets: sv.FactorGARCH(returns),
     "Layered": lambda returns, assets: sv.auto_model(returns, assets, groups=["sector"]),
     "Factor MSV": lambda returns, assets: sv.FactorMSV(returns, factors=1, method="laplace"),
+    "Diagonal BEKK": lambda returns, assets: sv.BEKK(returns),
+    "Block MSV": lambda returns, assets: sv.BlockMSV(returns, "sector", assets=assets, corr="equal", method="laplace"),
 }
 
 
@@ -94,7 +96,7 @@ def polish(stage: Any, params: np.ndarray, own: slice) -> float:
     return max(gains)
 
 
-def examine(family: str, seed: int) -> dict[str, Any]:
+def examine(family: str, seed: int, restarts: int) -> dict[str, Any]:
     """Fit one draw with the defaults, try to improve on it, and fit it again from random starts."""
     warnings.simplefilter("ignore", sv.StrucvolWarning)
     began, model = time.process_time(), FAMILIES[family](*draw(seed))
@@ -103,9 +105,9 @@ def examine(family: str, seed: int) -> dict[str, Any]:
     stages = [(stage, own) for stage, own in staged(model._likelihood) if own.stop > own.start]
     gain = max(polish(stage, params[: own.stop], own) for stage, own in stages)
     rng = np.random.default_rng([seed, 1])
-    leads = [lead(model.fit(random_start(model, rng)), res) for _ in range(RESTARTS)]
+    best = max((lead(model.fit(random_start(model, rng)), res) for _ in range(restarts)), default=np.nan)
     size = {"stocks": len(model.tickers), "days": model.nobs, "seconds": seconds}
-    return {"family": family, "seed": seed, **size, "converged": res.converged, "gain": gain, "lead": max(leads)}
+    return {"family": family, "seed": seed, **size, "converged": res.converged, "gain": gain, "lead": best}
 
 
 def report(fits: pd.DataFrame) -> None:
@@ -113,7 +115,8 @@ def report(fits: pd.DataFrame) -> None:
     fits = fits.assign(false=fits.converged & (fits.gain > ALLOWED_GAIN), beaten=fits.lead > ALLOWED_LEAD)
     columns = {"draws": ("seed", "size"), "converged": ("converged", "sum"), "falsely": ("false", "sum")}
     columns |= {"beaten": ("beaten", "sum"), "worst": ("lead", "max"), "seconds": ("seconds", "median")}
-    print(fits.groupby("family", sort=False).agg(**columns).round(2).to_string())
+    table = fits.groupby("family", sort=False).agg(**columns).round(2)
+    print(table.drop(columns=["beaten", "worst"] if fits.lead.isna().all() else []).to_string())
     if len(short := fits[~fits.converged | fits.false | fits.beaten]):
         print(short.round(3).to_string(index=False), flush=True)
 
@@ -123,11 +126,12 @@ def main() -> None:
     parser.add_argument("families", nargs="*", default=list(FAMILIES), metavar="family")
     parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the first draw's seed")
+    parser.add_argument("--restarts", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.draws)
     for family in args.families:
-        report(pd.DataFrame(Parallel(args.jobs)(delayed(examine)(family, seed) for seed in seeds)))
+        report(pd.DataFrame(Parallel(args.jobs)(delayed(examine)(family, seed, args.restarts) for seed in seeds)))
 
 
 if __name__ == "__main__":
