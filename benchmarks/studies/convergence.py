@@ -32,7 +32,7 @@ FAMILIES: dict[str, Callable[[pd.DataFrame, pd.DataFrame], Any]] = {
     "Factor": lambda returns, assets: sv.FactorGARCH(returns),
     "Layered": lambda returns, assets: sv.auto_model(returns, assets, groups=["sector"]),
     "Factor MSV": lambda returns, assets: sv.FactorMSV(returns, factors=1, method="laplace"),
-    "Diagonal BEKK": lambda returns, assets: sv.BEKK(returns),
+    "Diagonal BEKK": lambda returns, assets: sv.BEKK(returns, intercept="target"),
     "Block MSV": lambda returns, assets: sv.BlockMSV(returns, "sector", assets=assets, corr="equal", method="laplace"),
 }
 
