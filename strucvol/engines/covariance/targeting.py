@@ -13,7 +13,7 @@ from strucvol.engines.covariance.dynamics import Dynamics
 from strucvol.engines.covariance.intercepts import Intercept
 from strucvol.engines.covariance.levels import Tangent, levels, solve_steady
 from strucvol.engines.covariance.likelihood import CovarianceLikelihood, Gradient
-from strucvol.engines.covariance.wall import STIFFNESSES, Wall
+from strucvol.engines.covariance.wall import STIFFNESSES, FrozenWall, Wall
 from strucvol.engines.matrix.recursion import Recursion, Slopes, expected_negatives
 from strucvol.inference.differences import jacobian
 from strucvol.kernels.matrix import NEGATIVE, SHOCK
@@ -84,42 +84,40 @@ class TargetedLikelihood(CovarianceLikelihood):
             slopes.driver += 2 / len(resid) * resid @ g_target
         return {"target": g_target, "penalty": np.array(penalty)}
 
-    def _smooth(self, params: Array) -> "TargetedLikelihood":
-        """Return the objective continued beyond the wall, which differences may cross."""
+    def _frozen_wall(self, params: Array) -> FrozenWall:
+        """Return the wall's smooth continuation, which differences may cross."""
         recursion, resid = self.build(self.layout.values(params))
-        return self.behind(self.wall.frozen(recursion.intercept, self.target(resid)))
+        return self.wall.frozen(recursion.intercept, self.target(resid))
 
     def pressed(self, params: Array) -> int:
         """Return how many of the intercept's eigenvalues lie on their floor."""
-        return self._smooth(params).wall.pressed or 0
+        return self._frozen_wall(params).pressed
 
     def _curvature(self, params: Array, free: Array, gradient: Gradient) -> Array:
-        smooth = self._smooth(params)
+        smooth = self.behind(wall := self._frozen_wall(params))
         total = super(TargetedLikelihood, smooth)._curvature(params, free, gradient)
-        if not smooth.wall.pressed:
+        if not wall.pressed:
             return total
-        recursion, resid = smooth.build(self.layout.values(params))
         changes = jacobian(
             lambda x: smooth.build(self.layout.values(x))[0].intercept.ravel(),
             params,
             self.layout.typical,
             np.flatnonzero(free),
         )
-        stack = changes.T.reshape(-1, *recursion.intercept.shape)
-        return total + smooth.wall.curvature(recursion.intercept, self.target(resid), stack)
+        return total + wall.curvature(changes.T.reshape(-1, self.setup.n, self.setup.n))
 
     def score_obs(self, params: Array, first: int = 0) -> Array:
         """Share the wall's push equally among the dates, so that the scores sum to the gradient."""
-        smooth = self._smooth(params)
+        smooth = self.behind(wall := self._frozen_wall(params))
         scores = CovarianceLikelihood.score_obs(smooth, params, first)
-        if smooth.wall.pressed and self.wall.stiffness:
+        if wall.slopes.any():
             scores += smooth.value_and_gradient(params)[1][first:] / len(scores) - scores.mean(axis=0)
         return scores
 
     def _second_derivatives(self, params: Array) -> Array:
         """Return the Hessian, and below it the slopes of the gradient in the target."""
         if params.tobytes() not in self._second:
-            smooth = self._smooth(params)
+            smooth = self.behind(self._frozen_wall(params))
 
             def both(x: Array) -> Array:
                 grads = smooth.gradient(x).grads

@@ -4,36 +4,36 @@ The likelihood often rises across the boundary, and a line search that merely re
 penalty on the intercept's smallest eigenvalues lets the optimiser slide along it, and leaves interior maxima exact.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from strucvol._typing import Array
-from strucvol.engines.matrix.spectrum import penalty_curvature, penalty_gradients
+from strucvol.engines.matrix.spectrum import penalty_curvature, penalty_gradients, penalty_weights
 from strucvol.exceptions import InfeasibleError
+from strucvol.structure.dense import symmetric
 
 FLOOR = 1e-6  # of the eigenvalues, relative to the target
 STIFFNESSES = (1e3, 1e5, 1e7)  # per date; each climb starts where the softer one ended
 
 
-@dataclass(frozen=True)
+@dataclass
 class Wall:
-    """Minus `stiffness` / 2 times the squares by which eigenvalues fall short of the floor.
+    """A penalty on eigenvalues below the floor, whose curvature just below it is `stiffness`.
 
     Attributes
     ----------
     is_strict : bool
-        Whether an eigenvalue that is not positive is refused.
-    pressed : int, optional
-        Penalise this many eigenvalues on either side of the floor, which is smooth enough for differences.
+        Whether the penalty grows without bound towards zero, however hard the likelihood pushes, and refuses an
+        eigenvalue that is not positive. Otherwise it is quadratic.
     """
 
     stiffness: float = 0.0
     is_strict: bool = True
-    pressed: int | None = None
 
-    def _spectrum(self, intercept: Array, target: Array) -> tuple[Array, Array, Array]:
+    def frozen(self, intercept: Array, target: Array) -> "FrozenWall":
+        """Return the smooth continuation of the penalty around one point."""
         if not np.isfinite(intercept).all():
             raise InfeasibleError("The targeted intercept is not finite. Use smaller coefficients.")
         roots, vectors = linalg.eigh(intercept, target)
@@ -42,18 +42,44 @@ class Wall:
                 "The targeted intercept is not positive definite. Use smaller or more even coefficients, or "
                 "intercept='by(asset)'."
             )
-        return roots, vectors, FLOOR - roots[: (roots < FLOOR).sum() if self.pressed is None else self.pressed]
-
-    def frozen(self, intercept: Array, target: Array) -> "Wall":
-        """Return the smooth continuation of the penalty around one point."""
-        return replace(self, is_strict=False, pressed=len(self._spectrum(intercept, target)[2]))
+        shares = roots[roots < FLOOR] / FLOOR
+        if self.is_strict:
+            heights, slopes, bends = np.log(shares) + 1 - shares, 1 / shares - 1, -1 / shares**2
+        else:
+            heights, slopes, bends = -((1 - shares) ** 2) / 2, 1 - shares, -np.ones(len(shares))
+        height = self.stiffness * FLOOR**2 * float(heights.sum())
+        return FrozenWall(roots, vectors, height, self.stiffness * FLOOR * slopes, self.stiffness * bends)
 
     def penalty(self, intercept: Array, target: Array) -> tuple[float, Array, Array]:
         """Return the penalty, and its gradients in the intercept and in the target."""
-        roots, vectors, short = self._spectrum(intercept, target)
-        return -self.stiffness / 2 * float(short @ short), *penalty_gradients(roots, vectors, self.stiffness * short)
+        here = self.frozen(intercept, target)
+        return here.height, *penalty_gradients(here.roots, here.vectors, here.slopes)
 
-    def curvature(self, intercept: Array, target: Array, changes: Array) -> Array:
+
+class FrozenWall(Wall):
+    """The penalty to second order. The true one bends so sharply that differences of it would spoil the Hessian."""
+
+    def __init__(self, roots: Array, vectors: Array, height: float, slopes: Array, bends: Array) -> None:
+        super().__init__(is_strict=False)
+        self.roots, self.vectors, self.height, self.slopes, self.bends = roots, vectors, height, slopes, bends
+        self.pressed = len(slopes)
+
+    def frozen(self, intercept: Array, target: Array) -> "FrozenWall":
+        return self
+
+    def penalty(self, intercept: Array, target: Array) -> tuple[float, Array, Array]:
+        weights, push = np.zeros((2, *target.shape))
+        rows = penalty_weights(self.roots, self.slopes, self.bends)
+        weights[: self.pressed], weights[:, : self.pressed] = rows, rows.T
+        push[np.diag_indices(self.pressed)] = self.slopes
+        # The target moves with a jointly estimated mean, and the basis must keep whitening it.
+        basis = np.linalg.solve(np.linalg.cholesky(self.vectors.T @ target @ self.vectors), self.vectors.T).T
+        whitened = basis.T @ intercept @ basis
+        change = symmetric(whitened) - np.diag(self.roots)
+        value = self.height + float(np.sum((push - weights * change / 2) * change))
+        push -= weights * change
+        return value, basis @ push @ basis.T, -basis @ symmetric(whitened @ push) @ basis.T
+
+    def curvature(self, changes: Array) -> Array:
         """Return minus the penalty's Hessian in some changes of the intercept, a stack of matrices."""
-        roots, vectors, short = self._spectrum(intercept, target)
-        return penalty_curvature(roots, vectors, self.stiffness * short, np.full(len(short), -self.stiffness), changes)
+        return penalty_curvature(self.roots, self.vectors, self.slopes, self.bends, changes)

@@ -19,12 +19,17 @@ def penalty_gradients(roots: Array, vectors: Array, slopes: Array) -> tuple[Arra
     return (low * slopes) @ low.T, -(low * slopes * roots[: len(slopes)]) @ low.T
 
 
-def penalty_curvature(roots: Array, vectors: Array, slopes: Array, bends: Array, moves: Iterable[Array]) -> Array:
-    """Return minus the Hessian along some moves of the intercept."""
+def penalty_weights(roots: Array, slopes: Array, bends: Array) -> Array:
+    """Return minus the Hessian in the first rows of the intercept. In the basis of `vectors` it is entrywise."""
     count = len(slopes)
     apart, falls = roots - roots[:count, None], slopes[:, None] - np.pad(slopes, (0, len(roots) - count))
     is_tied = np.abs(apart) < _TIED
-    weights = np.where(is_tied, -bends[:, None], falls / np.where(is_tied, 1, apart))
+    return np.where(is_tied, -bends[:, None], falls / np.where(is_tied, 1, apart))
+
+
+def penalty_curvature(roots: Array, vectors: Array, slopes: Array, bends: Array, moves: Iterable[Array]) -> Array:
+    """Return minus the Hessian along some moves of the intercept."""
+    count, weights = len(slopes), penalty_weights(roots, slopes, bends)
     weights[:, count:] *= 2  # these entries stand for their mirror images too
     features = np.array([(vectors[:, :count].T @ move @ vectors).ravel() for move in moves])
     return (features * weights.ravel()) @ features.T
