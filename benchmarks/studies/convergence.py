@@ -104,10 +104,15 @@ def examine(family: str, seed: int, restarts: int) -> dict[str, Any]:
     seconds, params = time.process_time() - began, res.params.to_numpy()
     stages = [(stage, own) for stage, own in staged(model._likelihood) if own.stop > own.start]
     gain = max(polish(stage, params[: own.stop], own) for stage, own in stages)
+    chart, point, slopes = model._likelihood.chart(params, np.zeros(len(params), bool))
+    beyond_floor = 0.0
+    if gain > ALLOWED_GAIN and slopes is not None:  # only the chart keeps SLSQP above the floor of the latent shocks
+        beyond_floor, gain = gain, polish(chart, point, slice(0, len(point)))
     rng = np.random.default_rng([seed, 1])
     best = max((lead(model.fit(random_start(model, rng)), res) for _ in range(restarts)), default=np.nan)
     size = {"stocks": len(model.tickers), "days": model.nobs, "seconds": seconds}
-    return {"family": family, "seed": seed, **size, "converged": res.converged, "gain": gain, "lead": best}
+    gaps = {"gain": gain, "beyond_floor": beyond_floor, "lead": best}
+    return {"family": family, "seed": seed, **size, "converged": res.converged, **gaps}
 
 
 def report(fits: pd.DataFrame) -> None:
@@ -117,7 +122,7 @@ def report(fits: pd.DataFrame) -> None:
     columns |= {"beaten": ("beaten", "sum"), "worst": ("lead", "max"), "seconds": ("seconds", "median")}
     table = fits.groupby("family", sort=False).agg(**columns).round(2)
     print(table.drop(columns=["beaten", "worst"] if fits.lead.isna().all() else []).to_string())
-    if len(short := fits[~fits.converged | fits.false | fits.beaten]):
+    if len(short := fits[~fits.converged | fits.false | fits.beaten | (fits.beyond_floor > 0)]):
         print(short.round(3).to_string(index=False), flush=True)
 
 

@@ -248,6 +248,7 @@ class LatentFiltered(Filtered):
         if rank < len(back) - len(still):
             notes.append(
                 f"The shocks to the {len(back)} log variances move in {rank} direction{'s' * (rank != 1)} only, so "
-                "their covariance is singular. Standard errors take that rank as given."
+                f"their covariance is singular but for a floor of {LEAST_SD} on the others' standard deviation. "
+                "Standard errors take that rank as given."
             )
         return Findings(notes, problems)
