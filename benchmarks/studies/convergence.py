@@ -104,10 +104,11 @@ def examine(family: str, seed: int, restarts: int) -> dict[str, Any]:
     seconds, params = time.process_time() - began, res.params.to_numpy()
     stages = [(stage, own) for stage, own in staged(model._likelihood) if own.stop > own.start]
     gain = max(polish(stage, params[: own.stop], own) for stage, own in stages)
-    chart, point, slopes = model._likelihood.chart(params, np.zeros(len(params), bool))
     beyond_floor = 0.0
-    if gain > ALLOWED_GAIN and slopes is not None:  # only the chart keeps SLSQP above the floor of the latent shocks
-        beyond_floor, gain = gain, polish(chart, point, slice(0, len(point)))
+    if gain > ALLOWED_GAIN:
+        chart, point, slopes = model._likelihood.chart(params, np.zeros(len(params), bool))
+        if slopes is not None:  # only the chart keeps SLSQP above the floor of the latent shocks
+            beyond_floor, gain = gain, polish(chart, point, slice(0, len(point)))
     rng = np.random.default_rng([seed, 1])
     best = max((lead(model.fit(random_start(model, rng)), res) for _ in range(restarts)), default=np.nan)
     size = {"stocks": len(model.tickers), "days": model.nobs, "seconds": seconds}

@@ -71,7 +71,7 @@ class TargetedLikelihood(CovarianceLikelihood):
         target = self.target(resid)
         intercept = symmetric(target - bare.response(levels(target)))
         if self.wall.is_strict:
-            self.wall.penalty(intercept, target)
+            self.wall.frozen(intercept, target)  # refuses an intercept beyond the wall
         return intercept
 
     def _constant_back(self, values: Values, recursion: Recursion, resid: Array, slopes: Slopes) -> Values:
